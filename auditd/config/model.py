@@ -1,0 +1,87 @@
+"""The settings, once understood. docs/settings.md explains each."""
+
+from pathlib import Path
+
+from msgspec import Struct
+
+from auditd.rules import Rules
+
+ORIGIN = "sent"
+
+
+class Point(Struct, frozen=True):
+    after: str | None = None
+    connect: tuple[str, ...] = ()
+    bind: tuple[str, ...] = ()
+    socket: str = "sub"
+    sources: int = 1
+    capture: bool = False
+    topics: tuple[bytes, ...] = ()
+    frames: tuple[int | None, int | None] | None = None
+    # About a third of a second at the daemon's top speed, and 35 MB of small messages.
+    queue: int = 200_000
+
+    @property
+    def tapped(self) -> bool:
+        return bool(self.connect or self.bind)
+
+
+class Flow(Struct, frozen=True):
+    points: dict[str, Point]
+    deadline: float = 10.0
+    id: str | None = None
+    preview: int = 0
+    max_named: int = 20
+    max_tracked: int = 1_000_000
+    max_message: int = 64 << 20
+    duplicates: str = "fault"
+    ordered: bool = False
+    canonical: str = "bytes"
+    windowed: bool = False
+
+    def followers(self, name: str) -> list[str]:
+        """The points that are compared with this one."""
+        return [other for other, point in self.points.items() if point.after == name]
+
+    def rules(self, name: str) -> Rules:
+        """How messages are read at a point."""
+        filters = {self.points[other].topics for other in self.followers(name)} - {()}
+        return Rules(
+            frames=self.points[name].frames,
+            topics=self.points[ORIGIN].topics,
+            filters=tuple(sorted(filters)),
+            canonical=self.canonical,
+            windowed=self.windowed,
+            id=self.id,
+        )
+
+
+class Http(Struct, frozen=True):
+    listen: tuple[str, int]
+
+
+class Probes(Struct, frozen=True):
+    bind: str
+    key: Path
+    timeout: float = 30.0
+
+
+class Settings(Struct, frozen=True):
+    flows: dict[str, Flow]
+    interval: float = 5.0
+    state_dir: Path | None = None
+    retention: float = 30 * 86400.0
+    http: Http | None = None
+    probes: Probes | None = None
+    # The file that these came from, or None for flags.
+    file: Path | None = None
+
+    def where(self, *key: str) -> str:
+        """A setting as its user wrote it, for the start of an error message."""
+        return locate(self.file, key)
+
+
+def locate(file: Path | None, key: tuple[str, ...]) -> str:
+    if file is not None:
+        return f"{file}: {'.'.join(key)}" if key else str(file)
+    return f"--{key[0] if len(key) < 3 else key[3] if key[2] == 'points' else key[2]}"
