@@ -2,13 +2,43 @@
 
 from typing import TYPE_CHECKING
 
+from auditd import fingerprint as _mathematics
 from auditd.fingerprint import Fingerprint, Key
 
 if TYPE_CHECKING:
+    from auditd.fingerprint import (
+        QueueFingerprint,
+        Sketch,
+        StringFingerprint,
+        ValueFingerprint,
+        combine,
+        find_bytes,
+        find_run,
+        fingerprint_value,
+        is_product,
+        json_digest,
+        same_polynomial,
+    )
     from auditd.probe import Probe
 
 __version__ = "0.1.0"
-__all__ = ["Fingerprint", "Key", "Probe", "__version__"]
+__all__ = [
+    "Fingerprint",
+    "Key",
+    "Probe",
+    "QueueFingerprint",
+    "Sketch",
+    "StringFingerprint",
+    "ValueFingerprint",
+    "__version__",
+    "combine",
+    "find_bytes",
+    "find_run",
+    "fingerprint_value",
+    "is_product",
+    "json_digest",
+    "same_polynomial",
+]
 
 
 def __getattr__(name: str) -> object:
@@ -17,4 +47,6 @@ def __getattr__(name: str) -> object:
         from auditd.probe import Probe
 
         return Probe
+    if name in __all__:
+        return getattr(_mathematics, name)
     raise AttributeError(f"module 'auditd' has no attribute {name!r}")
