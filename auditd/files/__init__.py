@@ -1,0 +1,1 @@
+"""Comparing the records of files, on one machine or many."""
