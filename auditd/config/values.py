@@ -34,7 +34,7 @@ def texts(value: object) -> list[str]:
     items = value if isinstance(value, list | tuple) else [value]
     if not items or not all(isinstance(item, str) for item in items):
         raise ValueError(f"expected a string or a list of strings, not {value!r}")
-    return list(items)
+    return [str(item) for item in items]
 
 
 def flag(value: object) -> bool:

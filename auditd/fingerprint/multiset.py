@@ -129,6 +129,16 @@ class Fingerprint(Product):
     def __truediv__(self, other: "Fingerprint") -> Self:
         return self.copy().__itruediv__(other)
 
+    def __pow__(self, copies: int) -> Self:
+        """The fingerprint of that many copies of the multiset."""
+        numerator, denominator, count, zeros = self._state()
+        p = self._key.p
+        power = type(self)(self._key)
+        power._merge(
+            pow(numerator, copies, p), pow(denominator, copies, p), count * copies, zeros * copies
+        )
+        return power
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fingerprint):
             return NotImplemented

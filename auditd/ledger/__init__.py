@@ -1,0 +1,31 @@
+"""Verdicts. No sockets and no clock: evidence and the time go in, and reports come out."""
+
+from auditd.ledger.events import (
+    COUNTS,
+    KINDS,
+    RECEIVED,
+    SENT,
+    SIDES,
+    STATUSES,
+    Evidence,
+    Finding,
+    Named,
+    Report,
+)
+from auditd.ledger.messages import Ledger
+from auditd.ledger.windows import WindowLedger
+
+__all__ = [
+    "COUNTS",
+    "KINDS",
+    "RECEIVED",
+    "SENT",
+    "SIDES",
+    "STATUSES",
+    "Evidence",
+    "Finding",
+    "Ledger",
+    "Named",
+    "Report",
+    "WindowLedger",
+]

@@ -1,0 +1,366 @@
+"""The ledger of one pair of points, message by message.
+
+It has no sockets and no clock: evidence and the time go in, and reports come out.
+
+A copy that finds its other half open is delivered at once. Otherwise it stays open, whichever side
+it came from, and is *overdue* when the other side's horizon has passed its deadline. The first of
+these rules that applies then decides it:
+
+1. A receipt of something that was written off pays that debt. If it was lost, it is `late`.
+2. What may be a proxy's subscription is `ambiguous`.
+3. What may be the other half of something folded joins the fold.
+4. If the other side has an open copy with the same id, wait until that is overdue too. The pair
+   is `corrupted`, unless blind spans excuse both.
+5. If a blind span on the other side could hide its other half, it is `unverified`. The span may
+   lie anywhere in the run of a recurring payload.
+6. A send is `lost`. A receipt is `duplicated` if its payload was delivered, or else `unexpected`.
+"""
+
+import math
+
+from msgspec import Struct
+
+from auditd.config import Flow
+from auditd.fingerprint import Fingerprint, Key
+from auditd.ledger._table import RAW, RETRACTION, SOFT, TIMED, Copy, Table
+from auditd.ledger.book import Book, BookState
+from auditd.ledger.events import RECEIVED, SENT, Evidence
+from auditd.ledger.latency import BOUNDS, Latency
+from auditd.ledger.naming import MAX_HELD, Describer, Description, Namesakes
+from auditd.ledger.order import Order, OrderState
+from auditd.ledger.sight import ALLOWANCE, Span
+
+# Copies judged in one call: some tens of milliseconds, so that reports keep their beat.
+STEP = 5_000
+# Evidence that is older than this when it arrives says nothing about latency.
+MAX_TIMED_AGE = 0.25
+
+_LATE_CURSOR = 1
+
+
+class LedgerState(Struct, tag="messages"):
+    """A stored ledger, apart from its history."""
+
+    book: BookState
+    items: bytes
+    copies: bytes
+    details: list[Description]
+    owed: int
+    unnamed: int
+    last_seen: float
+    order: OrderState | None
+
+
+class Ledger(Book):
+    def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
+        super().__init__(key, flow, room=room)
+        self._table = Table(flow.max_tracked, flow.deadline, BOUNDS)
+        self._describer = Describer(flow)
+        self._namesakes = [Namesakes(self._table, side, self._describer) for side in (0, 1)]
+        self._order = Order(key, flow, self._describer) if flow.ordered else None
+        self._owed = 0  # sends counted as lost, whose receipts may yet come
+        self._unnamed = 0  # the same, of folds that did not balance
+        self._last_seen = -math.inf
+        self._fold_tried = False
+
+    def add(self, side: int, evidence: Evidence, now: float, since: float | None = None) -> None:
+        """Take in evidence that arrives now, of messages that passed no earlier than `since`."""
+        since = now if since is None else since
+        flags = TIMED if now - since <= MAX_TIMED_AGE else 0
+        self.sights[1 - side].trail(since, now)
+        self._running[side].add_residues(evidence.residues)
+        before, after = self._enter(side, evidence, now, flags)
+        # What may be a subscription is counted only once it has matched.
+        self._count(side, len(evidence) + before[2 + side] - after[2 + side])
+        if matched := before[3 - side] - after[3 - side]:
+            self._count(1 - side, matched)
+        if self._order is not None:
+            self._order.add(side, evidence, now)
+        self._make_room(after, now)
+
+    def retract(self, side: int, evidence: Evidence, now: float) -> None:
+        """Take back copies that a side reported. Each cancels one, as its other half would."""
+        self._running[1 - side].add_residues(evidence.residues)
+        before, after = self._enter(1 - side, evidence, now, RETRACTION)
+        self._count(side, 0, len(evidence))
+        if self._fold is not None:
+            self._fold.sends -= after[1 - side] - before[1 - side]
+        self._make_room(after, now)
+
+    def _enter(
+        self, side: int, evidence: Evidence, now: float, flags: int
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        table, details = self._table, evidence.details
+        before = table.counts()
+        if evidence.raw and details is not None:
+            if before[5] < MAX_HELD:
+                flags |= RAW
+            else:
+                details = [self._describer.describe(message) for message in details]
+        self.tally.counts["delivered"] += table.add(
+            side, evidence.residues, evidence.sizes, details, evidence.soft, now, flags
+        )
+        self._last_seen, self._fold_tried = now, False
+        return before, table.counts()
+
+    def _make_room(self, counts: tuple[int, ...], now: float) -> None:
+        excess = counts[SENT] + counts[RECEIVED] - self.flow.max_tracked
+        while excess > 0:
+            heads = [self._table.oldest(side, math.inf, 1) for side in (SENT, RECEIVED)]
+            times = [head[0][1] if head else math.inf for head in heads]
+            side = times.index(min(times))
+            self._overload(times[side], now)
+            excess -= self._shed(side, times[1 - side], excess)
+
+    def _overload(self, earliest: float, now: float) -> None:
+        if self._fold is None:
+            # A payload that has recurred since a blind span brings its excuse into the fold.
+            for side, sight in enumerate(self.sights):
+                end = sight.last_end + (self.flow.deadline if side == SENT else 0)
+                if sight.spans and self._table.recurs_across(end):
+                    earliest = min(earliest, end)
+        super()._overload(earliest, now)
+
+    def _shed(self, side: int, until: float, limit: int) -> int:
+        assert self._fold is not None
+        soft = self._table.counts()[2 + side]
+        part = Fingerprint(self.key)
+        part.add_residues(self._table.shed(side, until, limit))
+        self._into_fold(side, part)
+        # A folded payload's run is forgotten, so its excuse passes to the copies that follow.
+        earliest, reach = self._fold.earliest, self._last_seen + self.flow.deadline
+        self.sights[RECEIVED].trail(earliest, reach)
+        self.sights[SENT].trail(earliest - self.flow.deadline, reach)
+        if soft := soft - self._table.counts()[2 + side]:
+            self.tally.counts["ambiguous"] += soft
+            self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
+        return part.count
+
+    @property
+    def in_flight(self) -> int:
+        sends, receipts, soft_sends, soft_receipts, *_ = self._table.counts()
+        if self._fold is not None:  # an open copy may be the other half of a folded one
+            return abs(self._folded.count + sends - receipts) or 1
+        return sends + receipts - soft_sends - soft_receipts
+
+    def _open(self, side: int) -> Fingerprint:
+        product = Fingerprint(self.key)
+        product.add_residues(self._table.residues(side))
+        return product
+
+    def _open_by(self, time: float) -> bool:
+        if self._order is not None and self._order.open_by(time):
+            return True
+        return self._copies_by(time)
+
+    def _copies_by(self, time: float) -> bool:
+        return any(self._table.oldest(side, time, 1) for side in (SENT, RECEIVED))
+
+    def _latency(self) -> Latency | None:
+        latency = Latency(*self._table.take_latency())
+        return latency if any(latency.counts) else None
+
+    def judge(self, now: float) -> bool:
+        more = self._owed > 0 and self._collect_debts()
+        for side in (SENT, RECEIVED):
+            self._namesakes[side].prune()
+            until = min(self.sights[1 - side].horizon - self.flow.deadline, self.cutoff)
+            if self._fold is not None:
+                more |= self._shed(side, min(until, self._fold_reach), 20 * STEP) == 20 * STEP
+            if overdue := self._table.oldest(side, until, STEP):
+                if not self._namesakes[1 - side].catch_up(4 * STEP):
+                    more = True
+                elif all(self._decide(side, copy) for copy in overdue):
+                    more |= len(overdue) == STEP
+        if self._fold is not None and not more:
+            self._judge_fold()
+        if self._order is not None:
+            more |= self._judge_order(self._order)
+        return more
+
+    def _collect_debts(self) -> bool:
+        """Rule 1, early: a late receipt need not wait out a deadline of its own."""
+        # A payload that recurs may have a new send on the way, so give that time to show.
+        until = min(self.sights[SENT].horizon - ALLOWANCE - self._table.lead(), self.cutoff)
+        receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
+        for copy in receipts:
+            if lost := self._table.facts(copy[0])[1]:
+                self._pay(copy, lost)
+        return len(receipts) == STEP
+
+    def _pay(self, receipt: Copy, lost: int) -> None:
+        if lost:
+            self._name("late", RECEIVED, receipt)
+        self._write_off(RECEIVED, receipt, lost=-bool(lost), excused=-(not lost), found=False)
+
+    def _decide(self, side: int, copy: Copy) -> bool:
+        """Apply the rules to an overdue copy. False means that it must wait for its namesake."""
+        residue, time, _, flags, _ = copy
+        first, lost, excused, sends, delivered = self._table.facts(residue)
+        if side == RECEIVED and (lost or excused > 0):
+            self._pay(copy, lost)
+            return True
+        if flags & SOFT:
+            self.tally.counts["ambiguous"] += 1
+            self._write_off(side, copy, found=False)
+            return True
+        if first <= self._fold_reach:
+            self._shed(side, time, 1)
+            return True
+
+        span = self._excuse(side, first, time)
+        repeat = side == RECEIVED and delivered and not flags & RETRACTION
+        if not repeat and (namesake := self._namesake(side, copy)) is not None:
+            closing = self.cutoff < math.inf
+            if self.sights[side].horizon < namesake[1] + self.flow.deadline and not closing:
+                return False
+            if not (
+                span and self._excuse(1 - side, self._table.facts(namesake[0])[0], namesake[1])
+            ):
+                send, receipt = (namesake, copy) if side else (copy, namesake)
+                self._name("corrupted", RECEIVED, receipt)
+                self._write_off(RECEIVED, receipt)
+                self._write_off(SENT, send, excused=1)
+                return True
+
+        # Start-up could hide an earlier send of any payload. Excusing one that was seen to be sent
+        # just once, after the audit began, would hide every duplicate of the first deadline.
+        if span and span.startup and repeat and sends == 1 and not span.overlaps(first, math.inf):
+            span = None
+        if span is None:
+            self._accuse(side, copy, delivered)
+        elif side == SENT and excused < 0:  # the other half of an unverified receipt
+            self._write_off(side, copy, excused=1, found=False)
+        else:
+            reason = self._unverified(span, time - self.flow.deadline)
+            self._name("unverified", side, copy, reason)
+            self._write_off(side, copy, excused=-1 if side else 1)
+        return True
+
+    def _accuse(self, side: int, copy: Copy, delivered: bool) -> None:
+        retraction, doubt = copy[3] & RETRACTION, None
+        if retraction and not delivered:
+            doubt = "a probe retracted a message that it was not seen to record"
+        elif side == RECEIVED and self._unnamed > 0 and not delivered:
+            doubt = "these may be late arrivals from a fold, whose messages are not known"
+            self._unnamed -= 1
+        if doubt is not None:
+            self.tally.doubt(doubt)
+            self._name("unverified", side, copy, doubt)
+            self._write_off(side, copy)
+        elif side == SENT:
+            self._name("lost", side, copy)
+            self._write_off(side, copy, lost=1)
+        elif delivered and not retraction:
+            self._name("duplicated", side, copy)
+            self._write_off(side, copy, found=self.flow.duplicates == "fault")
+        else:
+            self._name("unexpected", side, copy)
+            self._write_off(side, copy)
+
+    def _excuse(self, side: int, first: float, time: float) -> Span | None:
+        deadline = self.flow.deadline
+        # Where sends are known to trail their receipts, the allowance alone is not enough.
+        lead = min(deadline, max(0.0, self._table.lead() - ALLOWANCE / 2))
+        return self.sights[1 - side].excuse(first - (deadline if side else lead), time + deadline)
+
+    def _namesake(self, side: int, copy: Copy) -> Copy | None:
+        others = self._namesakes[1 - side]
+        if not others or (wanted := self._describer.id_of(copy[4])) is None:
+            return None
+        namesake = others.oldest(wanted)
+        if namesake is None or abs(namesake[1] - copy[1]) > self.flow.deadline:
+            return None
+        return namesake
+
+    def _name(self, kind: str, side: int, copy: Copy, reason: str | None = None) -> None:
+        draft = self.tally.find(kind, 1, reason)
+        key = copy[0] + copy[4].encode() if isinstance(copy[4], str) else copy[0]
+        self.tally.name(draft, key, 1, self._room, lambda: self._describer.named(side, copy))
+
+    def _write_off(
+        self, side: int, copy: Copy, *, lost: int = 0, excused: int = 0, found: bool = True
+    ) -> None:
+        """Close a copy. What is `found` shows in the next report's fingerprints."""
+        self._table.write_off(copy[0], lost, excused)
+        self._owed += lost
+        if found:
+            self._found[side].add_residues(copy[0])
+        else:
+            self._running[side].remove_residues(copy[0])
+
+    def _judge_fold(self) -> None:
+        sends, receipts, *_ = self._table.counts()
+        # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
+        if self._folded.count + sends == receipts and not self._fold_tried:
+            self._fold_tried = True
+            if (self._folded * self._open(SENT) / self._open(RECEIVED)).empty:
+                self._shed(SENT, math.inf, sends)
+                self._shed(RECEIVED, math.inf, receipts)
+        if self._fold_balances():
+            return
+        reach = self._fold_reach
+        if self.horizon < reach or self._copies_by(reach):
+            return
+        doubt, deadline = None, self.flow.deadline
+        if self.horizon < self._last_seen + deadline or self._copies_by(math.inf):
+            # On a live bus, the other half of a recurring payload can match a later copy and roll
+            # on for ever. Two more deadlines show whether any payload recurs.
+            if self.horizon < reach + 2 * deadline:
+                return
+            if self._table.recurs_across(reach):
+                doubt = "a payload that keeps recurring may have been folded (max_tracked)"
+                for sight in self.sights:
+                    sight.blink(reach, reach, doubt)
+        self._unnamed += max(0, self._drop_fold(doubt))
+
+    def _judge_order(self, order: Order) -> bool:
+        closing = self.cutoff < math.inf and not self._copies_by(self.cutoff)
+        overtaken, more = order.judge(self.sights, self.cutoff, closing, STEP)
+        for copy in overtaken:
+            self._name("reordered", SENT, copy)
+        if order.take_overflow():
+            self.tally.doubt("more messages are open than can be checked for order (max_tracked)")
+        return more
+
+    def _abandon(self, reason: str) -> None:
+        for side in (SENT, RECEIVED):
+            while copies := self._table.oldest(side, self.cutoff, STEP):
+                for copy in copies:
+                    if copy[3] & SOFT:
+                        self.tally.counts["ambiguous"] += 1
+                        self._write_off(side, copy, found=False)
+                    else:
+                        self.tally.doubt(reason)
+                        self._name("unverified", side, copy, reason)
+                        self._write_off(side, copy, excused=-1 if side else 1)
+
+    def state(self) -> LedgerState:
+        """All but the history. It shares objects with the ledger, so encode it at once."""
+        items, copies, details = self._table.dump_open()
+        if self._table.counts()[5]:
+            details = [self._describer.describe(detail) for detail in details]
+        order = self._order.state() if self._order is not None else None
+        return LedgerState(
+            self._book_state(),
+            items,
+            copies,
+            details,
+            self._owed,
+            self._unnamed,
+            self._last_seen,
+            order,
+        )
+
+    def history(self, everything: bool) -> bytes:
+        """The settled items: all, or those that changed since the last call."""
+        return self._table.dump_settled(everything)
+
+    def restore(self, state: LedgerState, history: list[bytes]) -> None:
+        self._restore_book(state.book)
+        for part in history:
+            self._table.load(part, b"", [])
+        self._table.load(state.items, state.copies, state.details)
+        self._owed, self._unnamed, self._last_seen = state.owed, state.unnamed, state.last_seen
+        if self._order is not None and state.order is not None:
+            self._order.restore(state.order)

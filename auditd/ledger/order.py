@@ -1,0 +1,177 @@
+"""Which messages were overtaken by ones that were sent later.
+
+Each side is a queue of what has not yet been accounted for, with Karp and Rabin's fingerprint.
+Equal fingerprints clear both queues at once, and equal fronts leave together. Where the fronts
+differ, the cause may be a loss, a duplicate or a reordering, and only time tells which.
+
+A payload is *trusted* once it has been quiet for a deadline with as many receipts as sends. When
+both fronts are trusted, the front send was overtaken. A payload that does not balance, or that
+keeps recurring, is *spoilt*: its copies cannot be paired for certain, so they are left out.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from auditd.config import Flow
+from auditd.fingerprint import Key
+from auditd.fingerprint.key import pack, unpack
+from auditd.fingerprint.queue import QueueFingerprint
+from auditd.ledger._table import Copy
+from auditd.ledger.events import RECEIVED, SENT, Evidence
+from auditd.ledger.naming import MAX_HELD, Describer, Description
+from auditd.ledger.sight import Sight
+
+# A queued copy is a few Python objects, some 300 bytes in all.
+MAX_QUEUED = 500_000
+
+# residue, time, size, detail
+_Entry = tuple[int, float, int, object]
+
+
+@dataclass(slots=True)
+class _Payload:
+    queued: list[int]
+    last: float
+    # Receipts still in the queue whose sends have been found overtaken.
+    spent: int = 0
+    spoilt: bool = False
+
+
+class OrderState(Struct):
+    queues: list[list[tuple[bytes, float, int, Description]]]
+    marks: dict[bytes, tuple[int, bool]]
+
+
+class Order:
+    def __init__(self, key: Key, flow: Flow, describer: Describer) -> None:
+        self._key = key
+        self._deadline = flow.deadline
+        self._limit = min(MAX_QUEUED, 2 * flow.max_tracked)
+        self._describer = describer
+        self._overflowed = False
+        self._clear()
+
+    def _clear(self) -> None:
+        self._queues: list[deque[_Entry]] = [deque(), deque()]
+        self._prints = [QueueFingerprint(self._key), QueueFingerprint(self._key)]
+        self._payloads: dict[int, _Payload] = {}
+        self._held = self._spent = 0
+
+    def add(self, side: int, evidence: Evidence, now: float) -> None:
+        residues, sizes = unpack(evidence.residues), memoryview(evidence.sizes).cast("I")
+        details = evidence.details if side == SENT else None
+        if details is not None and self._held > MAX_HELD:
+            details = [self._describer.describe(detail) for detail in details]
+        for x, size, detail in zip(residues, sizes, details or [None] * len(sizes), strict=True):
+            self._append(side, (x, now, size, detail))
+        if self._prints[SENT] == self._prints[RECEIVED] and not self._spent:
+            self._clear()
+        self._strip()
+        if len(self._queues[SENT]) + len(self._queues[RECEIVED]) > self._limit:
+            self._overflowed = True
+            self._clear()
+
+    def _append(self, side: int, entry: _Entry) -> None:
+        x, time, size, _ = entry
+        self._queues[side].append(entry)
+        self._prints[side].append_residue(x)
+        payload = self._payloads.get(x) or self._payloads.setdefault(x, _Payload([0, 0], time))
+        payload.queued[side] += 1
+        payload.last = max(payload.last, time)
+        self._held += size
+
+    def _pop(self, side: int) -> _Entry:
+        entry = x, _, size, _ = self._queues[side].popleft()
+        self._prints[side].popleft_residue(x)
+        payload = self._payloads[x]
+        payload.queued[side] -= 1
+        if side == RECEIVED and payload.spent:
+            payload.spent -= 1
+            self._spent -= 1
+        if payload.queued == [0, 0]:
+            del self._payloads[x]
+        self._held -= size
+        return entry
+
+    def _strip(self) -> None:
+        sends, receipts = self._queues
+        while receipts:
+            if self._spent and self._payloads[receipts[0][0]].spent:
+                self._pop(RECEIVED)
+            elif sends and sends[0][0] == receipts[0][0]:
+                self._pop(SENT)
+                self._pop(RECEIVED)
+            else:
+                return
+
+    def judge(
+        self, sights: list[Sight], cutoff: float, closing: bool, limit: int
+    ) -> tuple[list[Copy], bool]:
+        """The sends found overtaken, and whether there is more to do at once."""
+        horizon = min(sight.horizon for sight in sights)
+        quiet = math.inf if closing else horizon - self._deadline
+        overtaken: list[Copy] = []
+        for _ in range(limit):
+            self._strip()
+            fronts = [(side, queue[0]) for side, queue in enumerate(self._queues) if queue]
+            if not any(entry[1] <= min(quiet, cutoff) for _, entry in fronts):
+                return overtaken, False
+            verdicts = [(side, self._trust(entry, quiet, sights)) for side, entry in fronts]
+            if spoilt := [side for side, trusted in verdicts if trusted is False]:
+                self._pop(spoilt[0])
+            elif [trusted for _, trusted in verdicts] == [True, True]:
+                self._payloads[fronts[SENT][1][0]].spent += 1
+                self._spent += 1
+                x, time, size, detail = self._pop(SENT)
+                overtaken.append((pack([x]), time, size, 0, detail))
+            else:
+                return overtaken, False
+        return overtaken, True
+
+    def _trust(self, entry: _Entry, quiet: float, sights: list[Sight]) -> bool | None:
+        """Whether the payload at a front is trusted, or None if it is too early to say."""
+        x, time, _, _ = entry
+        payload, deadline = self._payloads[x], self._deadline
+        if payload.spoilt:
+            return False
+        if payload.last > quiet:
+            payload.spoilt = time + deadline <= quiet
+            return False if payload.spoilt else None
+        # With both sides blind, an unseen send and an unseen receipt could balance it.
+        latest = payload.last + deadline
+        blind = sights[RECEIVED].excuse(time, latest) and sights[SENT].excuse(
+            time - deadline, latest
+        )
+        sends, receipts = payload.queued
+        payload.spoilt = sends != receipts - payload.spent or bool(blind)
+        return not payload.spoilt
+
+    def open_by(self, time: float) -> bool:
+        return any(queue and queue[0][1] <= time for queue in self._queues)
+
+    def take_overflow(self) -> bool:
+        overflowed, self._overflowed = self._overflowed, False
+        return overflowed
+
+    def state(self) -> OrderState:
+        describe = self._describer.describe
+        return OrderState(
+            [[(pack([x]), t, n, describe(d)) for x, t, n, d in queue] for queue in self._queues],
+            {
+                pack([x]): (p.spent, p.spoilt)
+                for x, p in self._payloads.items()
+                if p.spent or p.spoilt
+            },
+        )
+
+    def restore(self, state: OrderState) -> None:
+        for side, queue in enumerate(state.queues):
+            for residue, time, size, detail in queue:
+                self._append(side, (unpack(residue)[0], time, size, detail))
+        for residue, marks in state.marks.items():
+            payload = self._payloads[unpack(residue)[0]]
+            payload.spent, payload.spoilt = marks
+            self._spent += payload.spent

@@ -1,0 +1,80 @@
+"""Counts, findings and doubts since the last report, and the totals before it."""
+
+from collections.abc import Callable
+
+from msgspec import Struct, field, structs
+
+from auditd.ledger.events import COUNTS, KINDS, STATUSES, Finding, Named
+
+# A report gives this many distinct reasons at most.
+MAX_REASONS = 4
+
+
+def _zeros() -> dict[str, int]:
+    return dict.fromkeys(COUNTS, 0)
+
+
+def _add_reason(reasons: list[str], reason: str) -> None:
+    if len(reasons) < MAX_REASONS and reason not in reasons:
+        reasons.append(reason)
+
+
+class Draft(Struct):
+    """A finding that is still growing."""
+
+    messages: dict[bytes, Named] = {}
+    reasons: list[str] = []
+    net: int | None = None
+
+
+class Tally(Struct):
+    counts: dict[str, int] = field(default_factory=_zeros)
+    totals: dict[str, int] = field(default_factory=_zeros)
+    drafts: dict[str, Draft] = {}
+    doubts: list[str] = []
+    # Some doubt since the last report is not owed to start-up.
+    grave: bool = False
+    overall: str = "idle"
+
+    def doubt(self, reason: str, *, grave: bool = True) -> None:
+        """Make the next report inconclusive."""
+        _add_reason(self.doubts, reason)
+        self.grave |= grave
+
+    def find(self, kind: str, count: int, reason: str | None = None) -> Draft:
+        self.counts[kind] += count
+        draft = self.drafts.get(kind) or self.drafts.setdefault(kind, Draft())
+        if reason is not None:
+            _add_reason(draft.reasons, reason)
+        return draft
+
+    def find_unnamed(self, kind: str, count: int, net: int, reason: str) -> None:
+        draft = self.find(kind, count, reason)
+        draft.net = (draft.net or 0) + net
+
+    @staticmethod
+    def name(draft: Draft, key: bytes, copies: int, room: int, make: Callable[[], Named]) -> None:
+        """List a message. `make` may have to parse it, so it runs only if there is room."""
+        if (listed := draft.messages.get(key)) is not None:
+            draft.messages[key] = structs.replace(listed, copies=listed.copies + copies)
+        elif len(draft.messages) < room:
+            draft.messages[key] = make()
+
+    def close(self, lasting: str) -> tuple[dict[str, int], list[Finding]]:
+        """End an interval. `lasting` is its status, as far as `overall` is concerned."""
+        self.overall = max(self.overall, lasting, key=STATUSES.index)
+        counts, drafts = self.counts, self.drafts
+        self.totals = {name: self.totals.get(name, 0) + counts[name] for name in COUNTS}
+        self.counts, self.drafts, self.doubts, self.grave = _zeros(), {}, [], False
+        findings = [
+            Finding(
+                kind,
+                counts[kind],
+                list(draft.messages.values()),
+                "; ".join(draft.reasons) or None,
+                draft.net,
+            )
+            for kind in KINDS
+            if (draft := drafts.get(kind)) is not None
+        ]
+        return counts, findings

@@ -1,0 +1,62 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.ledger.bench import Bench
+
+
+def audit(sent, received, **settings):
+    bench = Bench(ordered=True, id="frame:0", **settings)
+    bench.send(*(letter.encode() for letter in sent))
+    bench.receive(*(letter.encode() for letter in received))
+    return bench
+
+
+@pytest.mark.parametrize(
+    ("sent", "received", "expected"),
+    [
+        ("abcd", "abcd", {}),
+        ("abcd", "bcda", {"reordered": 1}),
+        ("abcd", "dabc", {"reordered": 3}),
+        ("abab", "baba", {"reordered": 2}),
+        ("aba", "ba", {"lost": 1}),
+        ("abca", "abaca", {"duplicated": 1}),
+        ("abcde", "bdce", {"lost": 1, "reordered": 1}),
+    ],
+)
+def test_examples(sent, received, expected):
+    assert audit(sent, received).faults() == expected
+
+
+@given(st.permutations("abcdefgh"), st.booleans())
+def test_it_names_each_message_that_arrives_after_a_later_one(received, restart):
+    bench = audit("abcdefgh", received)
+    if restart:
+        bench.restart()
+    bench.settle()
+    overtaken = {m for at, m in enumerate(received) if m < max(received[: at + 1])}
+    assert {name for name, _ in bench.named("reordered")} == overtaken
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from("abcdefgh"), st.booleans(), st.floats(0, 4)), max_size=40),
+    st.sampled_from([0, 2]),
+    st.integers(0, 2),
+)
+def test_loss_alone_or_duplication_alone_is_no_reordering(traffic, faulty_copies, lag):
+    bench, on_the_way = Bench(ordered=True), []
+    for letter, faulty, pause in traffic:
+        bench.send(letter.encode())
+        on_the_way.append([letter.encode()] * (faulty_copies if faulty else 1))
+        if len(on_the_way) > lag:
+            bench.receive(*on_the_way.pop(0))
+        bench.wait(pause)
+    for copies in on_the_way:
+        bench.receive(*copies)
+    assert "reordered" not in bench.faults()
+
+
+def test_past_its_limit_order_is_inconclusive():
+    bench = audit("abcdefgh", "hgfedcba", max_tracked=4)
+    assert bench.faults() == {}
+    assert "order" in bench.reports[0].reason
