@@ -10,7 +10,7 @@ Message: TypeAlias = Frame | Sequence[Frame]
 _MAX_SIZE = 2**32 - 1
 
 
-def _frame_bytes(frame: object) -> bytes:
+def frame_bytes(frame: object) -> bytes:
     if isinstance(frame, str):
         return frame.encode()
     try:
@@ -33,7 +33,7 @@ class Field:
         # In 64-bit words from the top: a 1, then each frame's length and its padded bytes.
         x, size = 1, 0
         for frame in message if isinstance(message, list | tuple) else [message]:
-            data = _frame_bytes(frame)
+            data = frame_bytes(frame)
             words = (len(data) + 7) // 8
             x = (((x << 64) + len(data) << 64 * words) + int.from_bytes(data, "little")) % self.p
             size += len(data)
@@ -44,7 +44,7 @@ class Field:
 
     def reduce(self, data: Frame, /) -> int:
         """The bytes as one little-endian integer, mod p."""
-        return int.from_bytes(_frame_bytes(data), "little") % self.p
+        return int.from_bytes(frame_bytes(data), "little") % self.p
 
     def digest(self, messages: Iterable[Message], /) -> tuple[bytes, bytes]:
         read = [self._read(message) for message in messages]

@@ -1,0 +1,90 @@
+"""One encrypted connection to the daemon."""
+
+import os
+import struct
+import threading
+
+import zmq
+
+from auditd import wire
+from auditd.keyfile import Credentials
+
+# Three sockets a probe.
+_MAX_SOCKETS = 30_000
+_HANDSHAKE_FAILED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _HANDSHAKE_FAILED
+
+
+class SharedContext:
+    """The probes' own ZeroMQ context, so that ending the application's does not end them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> "zmq.Context[zmq.Socket[bytes]]":
+        with self._lock:
+            if not self._users:
+                self._context = zmq.Context()
+                self._context.set(zmq.MAX_SOCKETS, _MAX_SOCKETS)
+            self._users += 1
+            return self._context
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._context.destroy(linger=0)
+
+
+class Channel:
+    def __init__(
+        self, context: "zmq.Context[zmq.Socket[bytes]]", endpoint: str, credentials: Credentials
+    ) -> None:
+        self.socket = socket = context.socket(zmq.DEALER)
+        self.connected = False
+        try:
+            socket.linger = 0
+            socket.ipv6 = "[" in endpoint
+            # The daemon waits for its probes for longer than this after a restart.
+            socket.reconnect_ivl, socket.reconnect_ivl_max = 50, 400
+            socket.maxmsgsize = 2 * wire.MAX_FRAME
+            socket.curve_secretkey = credentials.secret
+            socket.curve_publickey = credentials.public
+            socket.curve_serverkey = credentials.peer
+            self.monitor = socket.get_monitor_socket(_WATCHED, f"inproc://{os.urandom(8).hex()}")
+        except zmq.ZMQError:
+            socket.close()
+            raise
+        try:
+            socket.connect(endpoint)
+        except zmq.ZMQError:
+            self.close()
+            raise
+
+    def trouble(self) -> str | None:
+        """What has ended the connection, if anything has."""
+        while self.monitor.poll(0):
+            (event,) = struct.unpack_from("=H", self.monitor.recv_multipart()[0])
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.connected = True
+            elif self.connected:
+                return "the connection was lost"
+            else:
+                return "the handshake failed; are probe.key and daemon.key from one keygen?"
+        return None
+
+    def send(self, message: wire.FromProbe) -> None:
+        """Raises zmq.Again if the daemon has long stopped reading."""
+        self.socket.send(wire.encode(message), zmq.NOBLOCK)
+
+    def receive(self) -> wire.FromDaemon | None:
+        try:
+            return wire.from_daemon(self.socket.recv(zmq.NOBLOCK))
+        except zmq.Again:
+            return None
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self.monitor.close(linger=0)
+        self.socket.close()

@@ -1,0 +1,138 @@
+"""A batch in the making: recorded messages go in, and evidence comes out."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import TypeAlias
+
+import msgspec
+
+from auditd import wire
+from auditd.fingerprint import Fingerprint, Key
+from auditd.probe.ring import Ring, Run
+from auditd.rules import MAX_ID, Raw, Rules, id_reader, pick
+
+# What was recorded: a bare message, or (message, id, window, whether it is a retraction).
+Entry: TypeAlias = Raw | tuple[Raw, str | None, int | None, bool]
+# window, whether retracted -> messages, and their ids if any were given
+_Groups: TypeAlias = dict[tuple[int | None, bool], tuple[list[Raw], list[str | None] | None]]
+
+# What Python spends on an id beside its characters, and on a window's change.
+_ID_OVERHEAD = 60
+_CHANGE_WEIGHT = 200
+
+
+def _group(entries: Sequence[Entry]) -> _Groups:
+    if tuple not in set(map(type, entries)):
+        return {(None, False): (entries, None)}  # type: ignore[dict-item]
+    groups: dict[tuple[int | None, bool], tuple[list[Raw], list[str | None]]] = {}
+    last: tuple[int | None, bool] | None = None
+    for entry in entries:
+        message, given, window, retracted = (
+            entry if isinstance(entry, tuple) else (entry, None, None, False)
+        )
+        if last is None or window != last[0] or retracted is not last[1]:
+            last = window, retracted
+            messages, ids = groups.setdefault(last, ([], []))
+        messages.append(message)
+        ids.append(given)
+    return {
+        kind: (messages, None if ids.count(None) == len(ids) else ids)
+        for kind, (messages, ids) in groups.items()
+    }
+
+
+def _sendable(given: str | None) -> str | None:
+    if given is None or (given.isascii() and len(given) <= MAX_ID):
+        return given
+    return given[:MAX_ID].encode("utf-8", "backslashreplace").decode()[:MAX_ID]
+
+
+def _joined(parts: list[wire.Records]) -> wire.Records | None:
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    ids = None
+    if any(part.ids for part in parts):
+        ids = [i for part in parts for i in part.ids or [None] * (len(part.sizes) // 4)]
+    return wire.Records(
+        b"".join(part.residues for part in parts),
+        b"".join(part.sizes for part in parts),
+        ids,
+        [b"".join(column) for column in zip(*(part.picks for part in parts), strict=True)],
+    )
+
+
+class Draft:
+    def __init__(self, key: Key, rules: Rules, stamp: str, seq: int) -> None:
+        self.seq = seq
+        self.since: float | None = None  # a time before its first message, once it has one
+        self.weight = 0
+        self._key = key
+        self._rules = rules
+        self._stamp = stamp
+        self._read_id = id_reader(rules.id) if rules.id else None
+        self._lanes = range(1 + len(rules.filters))
+        self._records: tuple[list[wire.Records], list[wire.Records]] = [], []
+        # For each lane: label -> what was recorded, and what was retracted. None is the fold.
+        self._products: list[dict[int | None, tuple[Fingerprint, Fingerprint]]]
+        self._products = [{} for _ in self._lanes]
+
+    def add(self, entries: Sequence[Entry], ring: Ring, *, fold: bool) -> None:
+        """Take entries in. Folded ones take no more room, and can no longer be named."""
+        rules = self._rules
+        for (label, retracted), (messages, ids) in _group(entries).items():
+            messages = rules.cut(messages)
+            if rules.topics:
+                wanted = pick(messages, rules.topics)
+                messages, ids = (
+                    list(compress(messages, wanted)),
+                    ids and list(compress(ids, wanted)),
+                )
+            residues, sizes = rules.digest(self._key, messages)
+            picks = rules.picks(messages)
+            ids = None if fold else self._ids(messages, ids)
+            if fold or label is not None:
+                packed_ids = msgspec.msgpack.encode(ids)
+                run = Run(self.seq, label or 0, retracted, residues, sizes, packed_ids, picks)
+                self._multiply(None if fold else label, run)
+                if not fold:
+                    ring.add(run)
+            elif messages:
+                self._records[retracted].append(wire.Records(residues, sizes, ids, picks))
+                self.weight += _CHANGE_WEIGHT + len(messages) * (20 + len(picks))
+                if ids is not None:
+                    self.weight += _ID_OVERHEAD * len(ids) + sum(map(len, filter(None, ids)))
+
+    def _ids(self, messages: list[Raw], ids: list[str | None] | None) -> list[str | None] | None:
+        if (read := self._read_id) is None:
+            return ids and list(map(_sendable, ids))
+        if ids is None:
+            return list(map(read, messages))
+        pairs = zip(messages, ids, strict=True)
+        return [read(message) if given is None else _sendable(given) for message, given in pairs]
+
+    def _multiply(self, label: int | None, run: Run) -> None:
+        for lane, products in enumerate(self._products):
+            if residues := run.in_lane(lane):
+                if label not in products:
+                    products[label] = Fingerprint(self._key), Fingerprint(self._key)
+                    self.weight += _CHANGE_WEIGHT
+                products[label][run.retracted].add_residues(residues)
+
+    def batch(self, identity: bytes) -> wire.Batch:
+        """The batch, with times that are yet to be filled in."""
+        batch = wire.Batch(identity, self.seq, 0.0, 0.0, self._stamp)
+        batch.records, batch.retracted = map(_joined, self._records)
+        if None in self._products[0]:
+            nothing = Fingerprint(self._key), Fingerprint(self._key)
+            folds = [products.pop(None, nothing) for products in self._products]
+            batch.folds = [(added.to_bytes(), taken.to_bytes()) for added, taken in folds]
+        if self._products[0]:
+            batch.windows = [
+                [
+                    (label, (added / taken if taken.count else added).to_bytes(), taken.count)
+                    for label, (added, taken) in products.items()
+                    if label is not None
+                ]
+                for products in self._products
+            ]
+        return batch
