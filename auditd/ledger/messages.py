@@ -57,7 +57,7 @@ class Ledger(Book):
         self._table = Table(flow.max_tracked, flow.deadline, BOUNDS)
         self._describer = Describer(flow)
         self._namesakes = [Namesakes(self._table, side, self._describer) for side in (0, 1)]
-        self._order = Order(key, flow, self._describer) if flow.ordered else None
+        self._order = Order(key, flow, self._table, self._describer) if flow.ordered else None
         self._owed = 0  # sends counted as lost, whose receipts may yet come
         self._unnamed = 0  # the same, of folds that did not balance
         self._last_seen = -math.inf

@@ -4,9 +4,9 @@ Each side is a queue of what has not yet been accounted for, with Karp and Rabin
 Equal fingerprints clear both queues at once, and equal fronts leave together. Where the fronts
 differ, the cause may be a loss, a duplicate or a reordering, and only time tells which.
 
-A payload is *trusted* once it has been quiet for a deadline with as many receipts as sends. When
-both fronts are trusted, the front send was overtaken. A payload that does not balance, or that
-keeps recurring, is *spoilt*: its copies cannot be paired for certain, so they are left out.
+A payload is *trusted* once it has been quiet for a deadline with as many receipts as sends, or was
+sent just once and has arrived. When both fronts are trusted, the front send was overtaken. Any
+other payload is *spoilt*: its copies cannot be paired for certain, so they are left out.
 """
 
 import math
@@ -19,7 +19,7 @@ from auditd.config import Flow
 from auditd.fingerprint import Key
 from auditd.fingerprint.key import pack, unpack
 from auditd.fingerprint.queue import QueueFingerprint
-from auditd.ledger._table import Copy
+from auditd.ledger._table import Copy, Table
 from auditd.ledger.events import RECEIVED, SENT, Evidence
 from auditd.ledger.naming import MAX_HELD, Describer, Description
 from auditd.ledger.sight import Sight
@@ -46,10 +46,11 @@ class OrderState(Struct):
 
 
 class Order:
-    def __init__(self, key: Key, flow: Flow, describer: Describer) -> None:
+    def __init__(self, key: Key, flow: Flow, table: Table, describer: Describer) -> None:
         self._key = key
         self._deadline = flow.deadline
         self._limit = min(MAX_QUEUED, 2 * flow.max_tracked)
+        self._table = table
         self._describer = describer
         self._overflowed = False
         self._clear()
@@ -140,14 +141,20 @@ class Order:
         if payload.last > quiet:
             payload.spoilt = time + deadline <= quiet
             return False if payload.spoilt else None
-        # With both sides blind, an unseen send and an unseen receipt could balance it.
         latest = payload.last + deadline
-        blind = sights[RECEIVED].excuse(time, latest) and sights[SENT].excuse(
-            time - deadline, latest
-        )
-        sends, receipts = payload.queued
-        payload.spoilt = sends != receipts - payload.spent or bool(blind)
+        unseen_send = sights[SENT].excuse(time - deadline, latest) is not None
+        sends, receipts = payload.queued[SENT], payload.queued[RECEIVED] - payload.spent
+        if sends == receipts:  # unless an unseen send and an unseen receipt happen to cancel
+            payload.spoilt = unseen_send and sights[RECEIVED].excuse(time, latest) is not None
+        else:
+            payload.spoilt = unseen_send or not (1 == sends < receipts and self._sent_once(x))
         return not payload.spoilt
+
+    def _sent_once(self, x: int) -> bool:
+        try:
+            return self._table.facts(pack([x]))[3] == 1
+        except KeyError:  # the history has moved on
+            return False
 
     def open_by(self, time: float) -> bool:
         return any(queue and queue[0][1] <= time for queue in self._queues)

@@ -6,6 +6,7 @@ from auditd import Key
 from auditd.config import Flow
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.ledger.messages import LedgerState
+from tests.harness import nonzero
 
 KEY = Key.generate()
 DEADLINE = 10.0
@@ -13,10 +14,6 @@ DEADLINE = 10.0
 
 def evidence(messages, soft=None):
     return Evidence(*KEY.digest(messages), list(messages), raw=True, soft=soft)
-
-
-def nonzero(counts):
-    return {name: count for name, count in counts.items() if count}
 
 
 class Bench:

@@ -4,7 +4,8 @@ import pytest
 
 from auditd import Fingerprint
 from auditd.ledger import RECEIVED, SENT, messages
-from tests.ledger.bench import DEADLINE, KEY, Bench, evidence, nonzero
+from tests.harness import nonzero
+from tests.ledger.bench import DEADLINE, KEY, Bench, evidence
 
 
 def numbered(count, start=0):

@@ -9,7 +9,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from auditd.ledger import RECEIVED, SENT
 from auditd.ledger.sight import ALLOWANCE
-from tests.ledger.bench import DEADLINE, Bench, nonzero
+from tests.harness import nonzero
+from tests.ledger.bench import DEADLINE, Bench
 
 # How long after a send the daemon sees it, or its receipt. Either may come first.
 delays = st.floats(0, 0.9 * DEADLINE)

@@ -21,6 +21,7 @@ def audit(sent, received, **settings):
         ("abab", "baba", {"reordered": 2}),
         ("aba", "ba", {"lost": 1}),
         ("abca", "abaca", {"duplicated": 1}),
+        ("abc", "bbac", {"duplicated": 1, "reordered": 1}),
         ("abcde", "bdce", {"lost": 1, "reordered": 1}),
     ],
 )

@@ -1,0 +1,72 @@
+import contextlib
+import json
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+
+import click
+
+from auditd import config
+from auditd.config import values
+from auditd.daemon import console, store
+from auditd.errors import InputError
+from auditd.ledger import KINDS
+from auditd.text import printable
+
+
+@click.command("findings")
+@click.option("--config", "file", type=Path, required=True, help="The daemon's settings file.")
+@click.option("--flow", help="Only this flow.")
+@click.option("--point", help="Only this point.")
+@click.option("--kind", type=click.Choice(KINDS, case_sensitive=False), help="Only this kind.")
+@click.option("--id", "wanted", help="Only messages with this id.")
+@click.option("--since", metavar="WHEN", help='An age such as "2h", or an ISO 8601 time (UTC).')
+@click.option("--until", metavar="WHEN", help="Like --since.")
+@click.option("--json", "as_json", is_flag=True, help="One JSON object a line, as in the log.")
+def command(
+    file: Path,
+    wanted: str | None,
+    since: str | None,
+    until: str | None,
+    as_json: bool,
+    **equal: str | None,
+) -> None:
+    """List stored findings in full, oldest first. The daemon may be running."""
+    settings = config.load(file)
+    if settings.state_dir is None:
+        raise InputError(f"{settings.where('state_dir')}: is not set, so no findings are stored")
+    path = settings.state_dir / store.FILE
+    earliest = 0 if since is None else _moment("--since", since)
+    latest = 1e18 if until is None else _moment("--until", until)
+    try:
+        path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; has the daemon run, as this user?") from None
+    shown = 0
+    with store.reading(path), contextlib.closing(store.Reader(path)) as reader:
+        for finding in reader.findings(since=earliest, until=latest, unlogged=False, **equal):
+            line = json.loads(finding.line)
+            if wanted is not None:
+                line["messages"] = [m for m in line["messages"] if m["id"] == wanted]
+                line["omitted"] = line["count"] - sum(m["copies"] for m in line["messages"])
+                if not line["messages"]:
+                    continue
+            shown += 1
+            if as_json:
+                click.echo(json.dumps(line))
+            else:
+                head, *messages = map(printable, console.finding_lines(line))
+                click.echo(
+                    "\n    ".join([f"{line['timestamp']} {line['kind']}  {head}", *messages])
+                )
+    if not shown and not as_json:
+        click.echo("No findings.")
+
+
+def _moment(flag: str, text: str) -> float:
+    with contextlib.suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    with contextlib.suppress(ValueError):
+        return time.time() - values.duration(text)
+    raise InputError(f'{flag}: {text!r} is not a time; write "2h" or "2026-12-20T10:00:00Z"')

@@ -1,0 +1,1 @@
+"""The asyncio service: taps, the probe server, state, logs and HTTP."""

@@ -1,0 +1,77 @@
+"""Log events as short lines for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from click import style
+
+from auditd.ledger import COUNTS
+from auditd.text import printable
+
+COLOURS = {"match": "green", "mismatch": "red", "inconclusive": "yellow", "pending": "cyan"}
+_LEVELS = {"warning": "yellow", "error": "red"}
+_HEAD = ("event", "level", "timestamp")
+
+
+def render(line: Mapping[str, Any], colour: bool) -> str:
+    word, tint, more = line["event"], _LEVELS.get(line["level"]), []
+    if word == "report":
+        word, tint, text = line["status"], COLOURS.get(line["status"]), _report(line)
+    elif word == "finding":
+        word, (text, *more) = line["kind"], finding_lines(line)
+    else:
+        text = _fields({key: value for key, value in line.items() if key not in _HEAD})
+    time, word = line["timestamp"][11:19] + "Z", f"{word:<12}"
+    if colour:
+        time, word = style(time, dim=True), style(word, fg=tint, bold=True)
+    rest = [f"{'':25}{printable(extra)}" for extra in more]
+    return "\n".join([f"{time} {word} {printable(text)}".rstrip(), *rest])
+
+
+def _fields(fields: Mapping[str, Any]) -> str:
+    return "  ".join(f"{key}={_value(value)}" for key, value in fields.items())
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "(" + " ".join(f"{_value(item)}" for item in value.values()) + ")"
+    if isinstance(value, list):
+        return " ".join(map(_value, value))
+    return f"{value:.2g}" if isinstance(value, float) and value < 1e-3 else str(value)
+
+
+def _report(line: Mapping[str, Any]) -> str:
+    counts = {name: line[name] for name in (*COUNTS, "in_flight") if line[name]}
+    if counts.get("delivered"):  # what was sent and received follows from the rest
+        counts.pop("sent", None)
+        counts.pop("received", None)
+    parts = [", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items())]
+    if "latency" in line:
+        parts.append(f"p99 {line['latency']['p99'] * 1000:,.0f} ms")
+    if line["overall"] in ("mismatch", "inconclusive") and line["overall"] != line["status"]:
+        parts.append(f"overall {line['overall']}")
+    parts.append(line.get("reason", ""))
+    return "  ".join(filter(None, [f"{line['flow']}/{line['point']}", *parts]))
+
+
+def finding_lines(line: Mapping[str, Any]) -> list[str]:
+    """A finding's heading, then its messages. They are not yet made printable."""
+    head = f"{line['flow']}/{line['point']}  {line['count']:,} by {line['evidence']}"
+    if "net" in line:
+        head += f", net {line['net']:+,}"
+    lines = ["  ".join(filter(None, [head, line.get("reason")]))]
+    for message in line["messages"]:
+        parts = [
+            message["id"] is not None and f"id {message['id']}",
+            message["copies"] > 1 and f"x{message['copies']:,}",
+            f"{message['size']:,} B",
+            f"{message['side']} {message['seen'][11:]}",
+            "window" in message and f"window {message['window']}",
+            "preview" in message and f'"{message["preview"]}"',
+        ]
+        lines.append("  ".join(part for part in parts if part))
+    if line["omitted"] and line["messages"]:
+        lines.append(f"and {line['omitted']:,} more")
+    if "hint" in line:
+        lines.append(f"hint: {line['hint']}")
+    return lines

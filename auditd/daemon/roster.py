@@ -1,0 +1,204 @@
+"""A point that is fed by probes: who they are, what each has sent, and whether any is missing.
+
+Probes keep their evidence until it is stored, so a silent one only holds the horizon back. The
+point is blind only when a probe stays silent past the timeout, or when too few are left.
+"""
+
+import math
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from auditd import wire
+from auditd.daemon.view import View
+from auditd.fingerprint import Fingerprint, Key
+from auditd.ledger import Evidence, Ledger
+from auditd.ledger.sight import ALLOWANCE
+
+# Live probes at one point, and past ones that are remembered so that a late batch counts once.
+MAX_LIVE = 10_000
+MAX_PAST = 10_000
+# After a start or a stall, probes that the daemon has never met need this long to reach it.
+GRACE = 1.5
+
+
+class Member(Struct):
+    name: str
+    seq: int  # of its last batch
+    horizon: float
+    heard: float
+    said_goodbye: bool = False
+
+
+class RosterState(Struct):
+    live: dict[bytes, Member] = {}
+    past: dict[bytes, Member] = {}
+    # Places that were left with a goodbye and have not been filled. Nothing passes there unseen.
+    vacated: int = 0
+    # It has had all of its sources.
+    complete: bool = False
+    # When another point of the flow first had evidence, while this one was not complete.
+    needed: float | None = None
+    # When the last of its first probes was created.
+    born: float = -math.inf
+
+
+class Roster:
+    def __init__(self, view: View, key: Key, blink_flow: Callable[..., None]) -> None:
+        self.view = view
+        self.stamp = view.rules.stamp
+        self.state = RosterState()
+        self._key = key
+        self._blink_flow = blink_flow
+        self._grace_until = -math.inf
+
+    def excuse_silence(self, now: float, seconds: float, *, grace: bool = True) -> None:
+        """The daemon was not listening for this long, so no probe is to blame for that."""
+        if grace:
+            self._grace_until = now + GRACE
+        for member in self.state.live.values():
+            member.heard = min(now, member.heard + seconds)
+
+    def join(self, hello: wire.Hello, now: float) -> Member:
+        state = self.state
+        member = state.live.get(hello.probe) or state.past.get(hello.probe)
+        if member is not None and member.said_goodbye:
+            return member  # it missed the last acknowledgement
+        if hello.probe not in state.live:
+            if len(state.live) >= MAX_LIVE:
+                raise wire.ProtocolError(f"a point has at most {MAX_LIVE} probes")
+            if member is None:
+                member = Member(hello.name, 0, now - hello.age, now)
+                self._welcome(member)
+            else:
+                # The other halves of its backlog have been written off.
+                del state.past[hello.probe]
+                why = f"probe {member.name} was taken for dead, and came back"
+                self._blink_flow(member.horizon, now + ALLOWANCE, why)
+            state.live[hello.probe] = member
+        assert member is not None
+        if hello.acked > member.seq:
+            member.seq = hello.acked
+            why = "earlier evidence went to a daemon whose state is gone"
+            self._blink_flow(-math.inf, now + ALLOWANCE, why, startup=True)
+        member.heard = now
+        return member
+
+    def _welcome(self, newcomer: Member) -> None:
+        state = self.state
+        if state.complete:
+            state.vacated = max(0, state.vacated - 1)
+        else:
+            state.born = max(state.born, newcomer.horizon)
+
+    def beat(self, member: Member, seq: int, until: float, now: float) -> None:
+        member.heard = now
+        if seq == member.seq:
+            member.horizon = max(member.horizon, min(until, now))
+
+    def take(self, batch: wire.Batch, now: float) -> str | None:
+        """Count a probe's next batch. Returns why some of it was of no use, if so.
+
+        Raises ProtocolError, having changed nothing, if the batch is not valid.
+        """
+        member = self.state.live[batch.probe]
+        error = None
+        if batch.stamp == self.stamp:
+            error = self._count(batch, now)
+        elif batch.records or batch.retracted or batch.windows or batch.folds:
+            error = (
+                "some messages were read before the flow's frames, topics or canonical was known"
+            )
+        if error is not None:
+            self.view.blink(min(batch.since, now), now + ALLOWANCE, error)
+        member.seq = batch.seq
+        self.beat(member, batch.seq, batch.until, now)
+        if batch.goodbye:
+            member.said_goodbye = True
+            self.state.vacated += 1
+            self._retire(batch.probe)
+        return error
+
+    def _count(self, batch: wire.Batch, now: float) -> str | None:
+        lanes, unpack = 1 + len(self.view.rules.filters), self._unpack
+        try:
+            if len(batch.windows) not in (0, lanes) or len(batch.folds) not in (0, lanes):
+                raise ValueError(f"this point has {lanes} lanes")
+            records, retracted = self._lanes(batch.records), self._lanes(batch.retracted)
+            folds = [(unpack(added), unpack(taken)) for added, taken in batch.folds]
+            windows = [
+                [(label, unpack(change, taken), taken) for label, change, taken in changes]
+                for changes in batch.windows
+            ]
+        except ValueError as error:
+            raise wire.ProtocolError(f"a batch is not valid: {error}") from None
+        for ledger, side, lane in self.view.feeds:
+            if isinstance(ledger, Ledger):
+                if records:
+                    ledger.add(side, records[lane], now, batch.since)
+                if retracted:
+                    ledger.retract(side, retracted[lane], now)
+            elif windows:
+                ledger.add(side, windows[lane], (batch.probe, batch.seq), now, batch.since)
+            if folds:
+                ledger.sights[1 - side].trail(batch.since, now)
+                ledger.add_fold(side, *folds[lane], now)
+        if self.view.flow.windowed and (records or retracted):
+            return "the flow is windowed, but a probe recorded without a window; pass window="
+        if windows and not self.view.flow.windowed:
+            return (
+                "a probe recorded with a window, but the flow is not windowed; set windowed = true"
+            )
+        return None
+
+    def _unpack(self, packed: bytes, retracted: int = 0) -> Fingerprint:
+        fingerprint = Fingerprint.from_bytes(self._key, packed)
+        _, _, count, zeros = fingerprint._state()
+        # Totals never fall, and no run of batches may overflow them.
+        if not (0 <= count + retracted <= 2**40 and retracted <= 2**40 and abs(zeros) <= 2**40):
+            raise ValueError("a fingerprint's count is out of range")
+        return fingerprint
+
+    def _lanes(self, records: wire.Records | None) -> list[Evidence]:
+        if records is None:
+            return []
+        if len(records.picks) != len(self.view.rules.filters):
+            raise ValueError(f"this point has {len(self.view.rules.filters)} filters")
+        self._key.field.check(records.residues)
+        evidence = Evidence(records.residues, records.sizes, records.ids)
+        return [evidence, *map(evidence.select, records.picks)]
+
+    def _retire(self, identity: bytes) -> None:
+        past = self.state.past
+        past[identity] = self.state.live.pop(identity)
+        if len(past) > MAX_PAST:
+            del past[next(iter(past))]
+
+    def update(self, now: float, timeout: float, needed: bool) -> list[Member]:
+        """One tick. `needed` says that the flow has had traffic. Returns the probes that died."""
+        state, view = self.state, self.view
+        dead = {key: m for key, m in state.live.items() if now - m.heard > timeout}
+        for identity, member in dead.items():
+            self._retire(identity)
+            view.blink(member.horizon, now + ALLOWANCE, f"probe {member.name} went silent")
+        present, sources = len(state.live) + state.vacated, view.point.sources
+        if not state.complete:
+            if needed and state.needed is None:
+                state.needed = now
+            if present < sources:
+                view.advance(-math.inf, f"{present} of {sources} probes have connected")
+                return list(dead.values())
+            state.complete = True
+            # Probes that start together are given the benefit of their first moments. One that
+            # came long after the traffic was probably added to a running application.
+            if state.needed is not None and state.born - state.needed > timeout:
+                view.blink(-math.inf, now + ALLOWANCE, "there was no probe yet", startup=True)
+        # Once a place is filled again, an earlier goodbye no longer vouches for it.
+        state.vacated = min(state.vacated, max(0, sources - len(state.live)))
+        if present < sources:
+            view.go_blind(now, f"{present} of {sources} probes are left")
+        else:
+            view.recover(now + ALLOWANCE)
+        horizon = min((member.horizon for member in state.live.values()), default=now - ALLOWANCE)
+        view.advance(horizon if now >= self._grace_until else -math.inf)
+        return list(dead.values())

@@ -1,0 +1,34 @@
+"""Notifications to systemd, when it started the daemon."""
+
+import contextlib
+import os
+import socket
+import time
+
+
+class Notifier:
+    def __init__(self) -> None:
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        period, pid = os.environ.get("WATCHDOG_USEC", ""), os.environ.get("WATCHDOG_PID")
+        ours = period.isdecimal() and pid in (None, str(os.getpid()))
+        # Three pats a period, so that one late tick is forgiven.
+        self._pat_every = int(period) / 3e6 if ours else None
+        self._patted = -float("inf")
+
+    def tell(self, *assignments: str) -> None:
+        if self._address:
+            with (
+                contextlib.suppress(OSError),
+                socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as s,
+            ):
+                s.setblocking(False)
+                s.sendto("\n".join(assignments).encode(), self._address)
+
+    def reloading(self) -> None:
+        self.tell("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+
+    def pat(self) -> None:
+        if self._pat_every is not None and time.monotonic() - self._patted >= self._pat_every:
+            self._patted = time.monotonic()
+            self.tell("WATCHDOG=1")

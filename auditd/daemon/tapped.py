@@ -1,0 +1,129 @@
+"""A point that is seen through taps: what they read goes to the ledgers, and so does each doubt."""
+
+import math
+from itertools import compress
+
+from auditd.daemon.log import Log
+from auditd.daemon.pump import Pump
+from auditd.daemon.tap import Tap
+from auditd.daemon.view import View
+from auditd.fingerprint import Key
+from auditd.ledger import Evidence, Ledger
+from auditd.ledger.sight import ALLOWANCE
+from auditd.rules import Raw, pick
+
+# While the process does not run, nothing reads its sockets, and publishers fill up and drop.
+# A long stall is always a blind span. A short one is if a default high-water mark of messages
+# comes in behind it.
+_LONG_STALL = 0.5
+_SHORT_STALL = 0.1
+_DEFAULT_HWM = 1_000
+
+
+class TappedPoint:
+    def __init__(self, view: View, taps: list[Tap], key: Key, pump: Pump, log: Log) -> None:
+        self.view = view
+        self.taps = taps
+        # When it was first seen.
+        self.seen_at = math.inf
+        self._key = key
+        self._pump = pump
+        self._log = log
+        self._blind = True
+        self._back: float | None = None  # since when nothing has been wrong
+        self._drained: float | None = None  # when the queues were first read empty after that
+        self._read = 0
+        self._suspect: tuple[float, float, int] | None = None  # a short stall: from, to, messages
+        self._keep_messages = bool(view.flow.id or view.flow.preview)
+        # After a restart, the span begins where the stored evidence ends.
+        start = min(sight.horizon for sight in view.sights())
+        view.go_blind(start, "the taps are starting", startup=True)
+        for tap in taps:
+            tap.deliver = self._deliver
+            pump.visit(tap)
+
+    def _deliver(self, messages: list[Raw], now: float, since: float) -> None:
+        rules, soft = self.view.rules, None
+        if self.view.point.capture:
+            soft = bytes([type(m) is bytes and m[:1] in (b"\0", b"\1") for m in messages])
+        messages = rules.cut(messages)
+        if rules.topics:
+            wanted = pick(messages, rules.topics)
+            messages, soft = (
+                list(compress(messages, wanted)),
+                soft and bytes(compress(soft, wanted)),
+            )
+        residues, sizes = rules.digest(self._key, messages)
+        evidence = Evidence(residues, sizes, messages if self._keep_messages else None, True, soft)
+        lanes = [evidence, *map(evidence.select, rules.picks(messages))]
+        for ledger, side, lane in self.view.feeds:
+            assert isinstance(ledger, Ledger)
+            ledger.add(side, lanes[lane], now, since)
+
+    def update(self, now: float, previous: float, stall: float) -> None:
+        """One tick. `stall` is how long the process did not run since the `previous` one."""
+        incidents: list[str] = []
+        for tap in self.taps:
+            tap.watch(now)
+            self._pump.read_now(tap)
+            incidents += tap.incidents
+            tap.incidents = []
+            while tap.oversized:
+                self._log.limited(
+                    "oversized",
+                    flow=self.view.flow_name,
+                    point=self.view.name,
+                    endpoint=tap.endpoint,
+                    limit=tap.spec.max_message,
+                    extra={"size": tap.oversized.pop()},
+                )
+        empty = min(tap.last_empty for tap in self.taps)
+        start = min(previous, empty)
+        if (stalled := self._stalled(now, previous, stall)) is not None:
+            start = min(start, stalled)
+            incidents.append("the daemon was stopped or stalled")
+        behind = now - empty > max(self.view.flow.deadline, _LONG_STALL) + now - previous
+        if behind:
+            incidents.append("the daemon has not kept up with the taps for a whole deadline")
+
+        if problem := self._absence() or next(iter(incidents), None):
+            self.view.go_blind(start, problem, startup=self.seen_at == math.inf)
+            self._blind, self._back, self._drained = True, None, None
+        elif self._blind:
+            self._recover(now, empty)
+        # libzmq's own thread may hold what has arrived, so the horizon stays one tick behind.
+        self.view.advance(previous if behind else min(previous, empty))
+
+    def _stalled(self, now: float, previous: float, stall: float) -> float | None:
+        """When a stall began that may have cost messages."""
+        before, self._read = self._read, sum(tap.read for tap in self.taps)
+        if stall > _LONG_STALL:
+            return previous
+        if stall > _SHORT_STALL and self.view.point.socket == "sub" and self._suspect is None:
+            self._suspect = previous, now, before
+        if self._suspect is not None:
+            start, end, before = self._suspect
+            if self._read - before >= _DEFAULT_HWM:
+                self._suspect = None
+                return start
+            if now > end + 2 * _SHORT_STALL:
+                self._suspect = None
+        return None
+
+    def _absence(self) -> str | None:
+        peers, sources = sum(tap.peers for tap in self.taps), self.view.point.sources
+        for tap in self.taps:
+            if not tap.peers and not (tap.spec.bind and peers):
+                return tap.absence
+        return f"{peers} of {sources} sources are connected" if peers < sources else None
+
+    def _recover(self, now: float, empty: float) -> None:
+        if self._back is None:
+            self._back = now
+            if self.seen_at == math.inf:
+                self.view.go_blind(now, "the audit was starting", startup=True)
+        if self._drained is None and empty >= self._back - ALLOWANCE / 5:
+            self._drained = now
+        if self._drained is not None and now >= self._drained + ALLOWANCE:
+            self.view.recover(now)
+            self._blind, self.seen_at = False, min(self.seen_at, now)
