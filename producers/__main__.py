@@ -1,0 +1,11 @@
+import signal
+
+import click
+
+from producers.bus import bus
+from producers.demo import demo
+from producers.receiver import receiver
+from producers.sender import sender
+
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+click.Group(commands=[sender, receiver, bus, demo])(prog_name="python -m producers")
