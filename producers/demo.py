@@ -12,7 +12,7 @@ import click
 from auditd.daemon import console
 
 _RATE = 200
-_FAULTS = "--drop .004 --duplicate .003 --corrupt .003 --delay .002 --reorder .002 --seed 7"
+_FAULTS = "--drop .004 --duplicate .003 --corrupt .003 --delay .002 --reorder .002 --seed 6"
 # What the bus did, and the count that must show it.
 _PAIRS = {
     "drop": "lost",

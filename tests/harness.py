@@ -5,10 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 import threading
 import time
 
 import zmq
+
+from auditd import Probe, keyfile
 
 PATIENCE = 30
 FAULTS = ("lost", "duplicated", "corrupted", "unexpected", "reordered", "unbalanced")
@@ -190,6 +193,34 @@ class World:
             [flows.f.points.received]\nconnect = "{b}"\n{received}"""
         return self.daemon(settings, *arguments).ready(), sender, receiver
 
+    def probed(self, flow="", sent="", received="", top="", deadline=1.0, timeout=30, start=True):
+        """Settings for a flow of probes, and by default a daemon on them."""
+        self.probes = self.endpoint()
+        keyfile.generate(self.folder / "keys")
+        self.file = self.write(f"""interval = "100ms"\n{top}
+            [probes]\nbind = "{self.probes}"\nkey = "keys/daemon.key"\ntimeout = {timeout}
+            [flows.f]\ndeadline = {deadline}\n{flow}
+            [flows.f.points.sent]\n{sent}
+            [flows.f.points.received]\n{received}""")
+        return self.start() if start else None
+
+    def start(self, *arguments, **options):
+        return self.run("--config", self.file, *arguments, **options).ready()
+
+    def probe(self, point, flow="f", **options):
+        options.setdefault("key", self.folder / "keys/probe.key")
+        probe = Probe(self.probes, flow=flow, point=point, **options)
+        self.closers.append(lambda: probe.close(0))
+        return probe
+
+    def application(self, point, code, **options):
+        """A process that runs some code with a `probe`."""
+        key = str(self.folder / "keys/probe.key")
+        head = (
+            f"from auditd import Probe\nprobe = Probe({self.probes!r}, 'f', {point!r}, {key!r})\n"
+        )
+        return self.process(sys.executable, "-c", head + textwrap.dedent(code), **options)
+
     def process(self, *words, **options):
         process = subprocess.Popen([*map(str, words)], **options)
         self.closers += [process.communicate, process.kill]
@@ -204,3 +235,11 @@ class World:
 def send(socket, messages):
     for message in messages:
         socket.send_multipart(message if isinstance(message, list) else [message])
+
+
+def record(probe, messages, window=None):
+    """Record `numbered` messages with their numbers as ids, and windows of the size given."""
+    for message in messages:
+        number = int(message.split()[1])
+        probe.record(message, id=str(number), window=window and number // window)
+    return probe

@@ -46,7 +46,7 @@ class Tap:
         self.last_empty = clock.now()
         # Since they were last taken: why messages may have been missed, and the sizes refused.
         self.incidents: list[str] = []
-        self.oversized: list[int] = []
+        self.oversized: list[int | None] = []
         self._clock = clock
         self._read_when_empty = 0
         self._connections: dict[int, bool] = {}  # FD -> whether its handshake succeeded
@@ -138,6 +138,7 @@ class Tap:
         if self._dropped is not None and now - self._dropped > _REDIAL_AFTER:
             self._dropped = None
             if not self._wrong_peer:
+                self.oversized.append(None)
                 self._note(f"the peer at {self.endpoint} sent a frame far over max_message")
             with contextlib.suppress(zmq.ZMQError):
                 self._socket.disconnect(self.endpoint)

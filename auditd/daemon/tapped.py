@@ -86,8 +86,11 @@ class TappedPoint:
         if behind:
             incidents.append("the daemon has not kept up with the taps for a whole deadline")
 
-        if problem := self._absence() or next(iter(incidents), None):
-            self.view.go_blind(start, problem, startup=self.seen_at == math.inf)
+        absence, startup = self._absence(), self.seen_at == math.inf
+        if absence and incidents:  # the span will bear the lasting reason, so say the other now
+            self.view.blink(start, now, incidents[0], startup=startup)
+        if problem := absence or next(iter(incidents), None):
+            self.view.go_blind(start, problem, startup=startup)
             self._blind, self._back, self._drained = True, None, None
         elif self._blind:
             self._recover(now, empty)
