@@ -1,0 +1,207 @@
+import contextlib
+import http.client
+import ipaddress
+import json
+import sys
+import time
+import urllib.error
+import urllib.request
+from typing import Any
+from urllib.parse import urlsplit
+
+import click
+import msgspec
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from auditd.cli.exits import Exit, exit_code
+from auditd.daemon.console import COLOURS
+from auditd.errors import InputError
+from auditd.ledger import KINDS, STATUSES
+from auditd.text import printable
+
+_DEFAULT_URL = "http://127.0.0.1:9478"
+# As long as Prometheus waits.
+_TIMEOUT = 10.0
+# Twice the answer of a daemon with the most flows and points that settings allow.
+_MAX_BYTES = 64 << 20
+# What a proxy answers when the daemon behind it is down.
+_GATEWAY_ERRORS = (502, 503, 504)
+# Where output is not a terminal, each row stays on one line for grep.
+_UNWRAPPED = 10_000
+
+
+class _Report(msgspec.Struct):
+    flow: str
+    point: str
+    status: str
+    overall: str
+    in_flight: int
+    totals: dict[str, int]
+    reason: str | None = None
+    latency: dict[str, float] = {}
+
+    def __post_init__(self) -> None:
+        if self.status not in STATUSES or self.overall not in STATUSES:
+            raise ValueError("unknown status")
+
+
+class _Status(msgspec.Struct):
+    reports: list[_Report]
+    stale: bool = False
+    unreported: int = 0
+    last_report: str | None = None
+
+
+class _Unreachable(click.ClickException):
+    # Nothing is known of the bus, and the command was used rightly.
+    exit_code = Exit.INCONCLUSIVE
+
+    def __init__(self, url: str, cause: object) -> None:
+        mend = "is the daemon running, with this address as --http or as listen under [http]?"
+        super().__init__(printable(f"cannot reach {url}: {cause}; {mend}"))
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """The daemon sends none, so one leads to something else, such as a sign-in page."""
+
+    def redirect_request(self, *_: Any, **__: Any) -> None:
+        return None
+
+
+@click.command("status")
+@click.argument("url", default=_DEFAULT_URL)
+@click.option("--overall", is_flag=True, help="Judge all since the audit began.")
+@click.option("--json", "as_json", is_flag=True, help="Print /status, with the verdict added.")
+def command(url: str, overall: bool, as_json: bool) -> None:
+    """Show a running daemon's last reports, and exit with the worst status.
+
+    URL may be HOST:PORT, and is http://127.0.0.1:9478 by default. A daemon that is unreachable,
+    or whose reports have stopped, is inconclusive.
+    """
+    url = _status_url(url)
+    try:
+        document = json.loads(_fetch(url))
+        state = msgspec.convert(document, _Status)
+    except (ValueError, RecursionError, msgspec.ValidationError):
+        raise _stranger(url, "its answer is not a list of reports") from None
+    verdict, why = _verdict(state, overall)
+    if as_json:
+        click.echo(json.dumps(document | {"verdict": verdict}))
+    else:
+        _show(state, verdict, why)
+    sys.exit(exit_code(verdict))
+
+
+def _status_url(given: str) -> str:
+    given = given.strip()
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(given if "://" in given else f"http://{given}")
+        host = parts.hostname or ""
+        if (
+            parts.scheme in ("http", "https")
+            and host.encode("idna")
+            and not host.isdecimal()  # a port alone, which would be read as an address
+            and parts.port != 0
+            and parts.username is None
+            and all("!" <= character <= "~" for character in given)
+        ):
+            path = parts.path.rstrip("/").removesuffix("/status")
+            return f"{parts.scheme}://{parts.netloc}{path}/status"
+    raise InputError(f"{given!r} is not a daemon's address; write HOST:PORT or {_DEFAULT_URL}")
+
+
+def _is_local(host: str) -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return f".{host}".rstrip(".").endswith(".localhost")
+    address = getattr(address, "ipv4_mapped", None) or address
+    return address.is_loopback or address.is_unspecified
+
+
+def _stranger(url: str, why: str) -> InputError:
+    return InputError(f"{url} is not bus-auditd: {why}; use the address in its `started` line")
+
+
+def _fetch(url: str) -> bytearray:
+    proxies: dict[str, str] | None = {} if _is_local(urlsplit(url).hostname or "") else None
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler(proxies), _NoRedirects)
+    body, end = bytearray(), time.monotonic() + _TIMEOUT
+    try:
+        with opener.open(url, timeout=_TIMEOUT) as response:
+            while piece := response.read1(1 << 16):
+                body += piece
+                if len(body) > _MAX_BYTES:
+                    raise _stranger(url, f"its answer is over {_MAX_BYTES >> 20} MiB")
+                if time.monotonic() > end:
+                    raise TimeoutError("timed out")
+            if response.length:
+                raise ConnectionError("its answer was cut short")
+    except urllib.error.HTTPError as error:
+        if error.code in _GATEWAY_ERRORS:
+            raise _Unreachable(url, f"HTTP {error.code}") from None
+        raise _stranger(url, f"it answers HTTP {error.code}") from None
+    except OSError as error:
+        cause = getattr(error, "reason", error)
+        raise _Unreachable(url, getattr(cause, "strerror", None) or cause) from None
+    except http.client.HTTPException:
+        raise _stranger(url, "it does not speak HTTP") from None
+    return body
+
+
+def _verdict(state: _Status, overall: bool) -> tuple[str, str]:
+    """The verdict, and what it rests on."""
+    statuses = [report.overall if overall else report.status for report in state.reports]
+    worst = max(statuses, key=STATUSES.index, default="inconclusive")
+    # A fault stays on record, whatever has become of the daemon since.
+    if state.stale and not (overall and worst == "mismatch"):
+        last = f"; the last was at {state.last_report}" if state.last_report else ""
+        return "inconclusive", f"reports have stopped{last}"
+    if not statuses:
+        return worst, "there is no report yet"
+    points = len(statuses) + state.unreported
+    among = f"of {points:,} point{'s' if points > 1 else ''}"
+    if state.unreported and worst != "mismatch":
+        return "inconclusive", f"there is no report yet for {state.unreported:,} {among}"
+    span = "since the audit began" if overall else "in the last report"
+    return worst, f"{statuses.count(worst):,} {among}, {span}"
+
+
+def _tinted(status: str) -> Text:
+    return Text(status, COLOURS.get(status, ""))
+
+
+def _show(state: _Status, verdict: str, why: str) -> None:
+    # Everything is passed as Text, which rich never reads as markup.
+    table = Table(box=None, pad_edge=False)
+    table.add_column("point", overflow="fold")
+    for name in ("status", "overall", "delivered", "in flight", "p99"):
+        table.add_column(name, justify="left" if name in ("status", "overall") else "right")
+        table.columns[-1].no_wrap = True
+    table.add_column("found", overflow="fold")
+    reasons = []
+    for report in state.reports:
+        place, totals = printable(f"{report.flow}/{report.point}"), report.totals
+        p99 = report.latency.get("p99")
+        table.add_row(
+            Text(place),
+            _tinted(report.status),
+            _tinted(report.overall),
+            Text(f"{totals.get('delivered', 0):,}"),
+            Text(f"{report.in_flight:,}"),
+            Text("-" if p99 is None else f"{p99 * 1000:,.1f} ms"),
+            Text(", ".join(f"{totals[k]:,} {k}" for k in KINDS if totals.get(k)) or "-"),
+        )
+        if report.reason:
+            reasons.append(Text(f"{place}: {printable(report.reason)}"))
+    console = Console(width=None if sys.stdout.isatty() else _UNWRAPPED)
+    with console.capture() as captured:
+        if state.reports:
+            console.print(table, "")
+        for line in (*reasons, Text.assemble(_tinted(verdict), ": ", printable(why))):
+            console.print(line, soft_wrap=True)
+    text = "\n".join(line.rstrip() for line in captured.get().splitlines())
+    encoding = console.encoding
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), color=True)
