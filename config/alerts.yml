@@ -1,0 +1,119 @@
+# Prometheus rules for bus-auditd. They suit a scrape interval and a report interval of up to 1m.
+#
+# Fault alerts have no `for`: the daemon has already waited out the deadline, and what it could not
+# see is unverified and no fault. They watch counters rise, so that a fault between two scrapes is
+# not missed, and totals kept from before a restart raise nothing.
+groups:
+  - name: bus-auditd
+    rules:
+      - alert: BusAuditLost
+        expr: increase(bus_audit_lost_total[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: messages did not arrive within the deadline"
+          runbook: docs/runbook.md#lost
+
+      - alert: BusAuditCorrupted
+        expr: increase(bus_audit_corrupted_total[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: messages arrived changed"
+          runbook: docs/runbook.md#corrupted
+
+      - alert: BusAuditUnbalanced
+        expr: increase(bus_audit_unbalanced_total[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: what arrived differs from what was sent"
+          runbook: docs/runbook.md#unbalanced
+
+      # Looking back over the same 5m keeps a reload from turning allowed duplicates into faults.
+      - alert: BusAuditDuplicated
+        expr: |
+          increase(bus_audit_duplicated_total[5m]) > 0
+          unless max_over_time(bus_audit_duplicates_allowed[5m]) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: messages arrived more than once"
+          runbook: docs/runbook.md#duplicated
+
+      - alert: BusAuditUnexpected
+        expr: increase(bus_audit_unexpected_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: messages arrived that were never sent"
+          runbook: docs/runbook.md#unexpected
+
+      - alert: BusAuditReordered
+        expr: increase(bus_audit_reordered_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: messages arrived out of order"
+          runbook: docs/runbook.md#reordered
+
+      # An average, so that a tap which keeps dropping out counts too. The overall status forgives
+      # what was on its way at start-up, however long that takes to settle.
+      - alert: BusAuditInconclusive
+        expr: |
+          avg_over_time(bus_audit_status{status="inconclusive"}[5m]) > 0.5
+          and ignoring (status) bus_audit_overall_status{status=~"inconclusive|mismatch"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: the auditor cannot vouch for this point"
+          runbook: docs/runbook.md#inconclusive
+
+      # Only for a flow that has had traffic, and that was not as quiet at this time yesterday.
+      # A blind auditor and a stuck one have their own alerts.
+      - alert: BusAuditSilent
+        expr: |
+          sum without (point) (increase(bus_audit_sent_total[5m])) == 0
+          and sum without (point) (increase(bus_audit_sent_total[1d])) > 0
+          unless sum without (point) (increase(bus_audit_sent_total[5m] offset 1d)) == 0
+          unless sum without (point, status) (bus_audit_status{status="inconclusive"}) > 0
+          unless ignoring (flow) bus_audit_healthy == 0
+        for: 25m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}: nothing has been sent for 30 minutes"
+          runbook: docs/runbook.md#idle
+
+      # The daemon judges this by its own clock, so skew against Prometheus's cannot raise it.
+      - alert: BusAuditNoReports
+        expr: bus_audit_healthy == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }}: bus-auditd answers, but its reports have stopped"
+          runbook: docs/runbook.md#no-reports
+
+      # The second line finds the daemon under any other job name. A restart fits in the 2m.
+      - alert: BusAuditDown
+        expr: |
+          up{job="bus-auditd"} == 0
+          or (up == 0 and on (job, instance) last_over_time(bus_audit_healthy[1d]))
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }}: bus-auditd does not answer"
+          runbook: docs/runbook.md#no-reports
+
+      # With service discovery, a dead daemon's target goes away and leaves no `up` to be 0.
+      - alert: BusAuditAbsent
+        expr: absent(bus_audit_healthy) unless on () ALERTS{alertname="BusAuditDown"}
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Prometheus scrapes no bus-auditd
+          runbook: docs/runbook.md#no-reports
