@@ -41,9 +41,9 @@ def numbered(count, start=0):
 
 
 class Daemon:
-    def __init__(self, *arguments, **options):
+    def __init__(self, *arguments, command=COMMAND, **options):
         self.process = subprocess.Popen(
-            [*COMMAND, "run", *map(str, arguments)],
+            [*command, "run", *map(str, arguments)],
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             **options,

@@ -1,4 +1,4 @@
-"""From the ledgers' reports to stored findings, log lines and the board, in that order."""
+"""From the ledgers' reports to stored findings, the board and log lines, in that order."""
 
 import time
 from collections.abc import Iterable, Mapping
@@ -71,10 +71,10 @@ class Reporter:
         await self._keeper.write(change)
         self._log.confess()
         for line, report, findings in reports:
+            self._board.publish(line, [finding for _, finding in findings], report.latency)
             for number, finding_line in findings:
                 self.log_finding(number, finding_line)
             self._log.emit(line["level"], "report", line)
-            self._board.publish(line, [finding for _, finding in findings], report.latency)
         return [report.overall for _, report, _ in reports]
 
     def log_finding(self, number: int, line: Line) -> None:

@@ -117,7 +117,7 @@ class _Service:
         self._audit, self._reporter, self._board, self._log = audit, reporter, board, log
         self._requests, self._duration = requests, duration
         self._notifier = Notifier()
-        self._ready_at = math.inf
+        self._ready_at = self._next_report = math.inf
         reporter.last_finding = audit.last_finding
         self._configure()
 
@@ -128,7 +128,7 @@ class _Service:
         self._deadline = max(deadlines)
         shortest = min(min(deadlines) / 5, settings.interval)
         self._tick = max(_SHORTEST_TICK, min(_LONGEST_TICK, shortest))
-        self._next_report = self._audit.clock.now() + settings.interval
+        self._next_report = min(self._next_report, self._audit.clock.now() + settings.interval)
         totals = {
             (flow.name, point): ledger.tally.totals
             for flow in self._audit.flows.values()

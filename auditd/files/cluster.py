@@ -78,7 +78,7 @@ def connect(address: str, progress: Progress | None = None) -> Iterator[Cluster]
     try:
         import distributed
     except ImportError:
-        raise InputError("--dask needs the extra: pip install 'bus-auditd[dask]'") from None
+        raise InputError("--dask needs the extra: pip install '.[dask]' in a clone") from None
     if not address:  # Dask would start a cluster of its own
         raise InputError("--dask needs a scheduler's address, such as tcp://scheduler:8786")
     connect_to: Any = distributed.Client

@@ -276,6 +276,8 @@ static PyObject *Product_count(Product *self, void *closure) {
     return PyLong_FromLongLong(self->count);
 }
 
+static PyObject *Product_init_subclass(PyObject *subclass, PyObject *unused);
+
 static PyMethodDef Product_methods[] = {
     {"add", (PyCFunction)Product_add, METH_O, "Multiply one message in."},
     {"remove", (PyCFunction)Product_remove, METH_O, "Divide one message out."},
@@ -284,8 +286,21 @@ static PyMethodDef Product_methods[] = {
      "Divide packed residues out."},
     {"_state", (PyCFunction)Product_state, METH_NOARGS, NULL},
     {"_merge", (PyCFunction)Product_merge, METH_VARARGS, NULL},
+    {"__init_subclass__", Product_init_subclass, METH_NOARGS | METH_CLASS, NULL},
     {NULL},
 };
+
+/* CPython's fastest call of a C method needs the object to be of the method's own type, so a
+ * direct subclass gets an `add` of its own. */
+static PyObject *Product_init_subclass(PyObject *subclass, PyObject *unused) {
+    PyTypeObject *type = (PyTypeObject *)subclass;
+    if (type->tp_base->tp_methods != Product_methods || PyDict_GetItemString(type->tp_dict, "add"))
+        Py_RETURN_NONE;
+    PyObject *add = PyDescr_NewMethod(type, &Product_methods[0]);
+    int status = add ? PyObject_SetAttrString(subclass, "add", add) : -1;
+    Py_XDECREF(add);
+    return status < 0 ? NULL : Py_NewRef(Py_None);
+}
 
 static PyGetSetDef Product_getset[] = {
     {"count", (getter)Product_count, NULL, "Messages added, less messages removed."}, {NULL}};

@@ -13,7 +13,7 @@ from tests.harness import COMMAND, PATIENCE, cli, eventually, numbered, send
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_gives_a_last_report_and_exit_0(world, number):
-    (sent_tap, a), (_, b) = world.bound(), world.bound()
+    (_, a), (_, b) = world.bound(), world.bound()
     daemon = world.run("--sent", a, "--received", b, "--interval", "1h").ready()
     assert daemon.end(number) == 0 and not daemon.errors
     assert [line["event"] for line in daemon.lines] == ["started", "ready", "report", "stopped"]
@@ -136,7 +136,8 @@ def test_reload(world):
 
     def flow(name, at, deadline=60):
         return f"""[flows.{name}]\ndeadline = {deadline}
-            points.sent.connect = "{taps[at][1]}"\npoints.received.connect = "{taps[at + 1][1]}"\n"""
+            points.sent.connect = "{taps[at][1]}"
+            points.received.connect = "{taps[at + 1][1]}"\n"""
 
     def reload(settings, event):
         since = len(daemon.lines)

@@ -85,4 +85,4 @@ def test_a_cluster_that_cannot_work(refused, monkeypatch):
     with local_cluster(0) as idle:
         assert "no workers" in refused("compare", "a", "a", "--dask", idle.scheduler_address)
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "bus-auditd[dask]" in refused("compare", "a", "a", "--dask", address)
+    assert ".[dask]" in refused("compare", "a", "a", "--dask", address)

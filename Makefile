@@ -1,0 +1,47 @@
+# Each target sets up what it needs in .venv. Python 3.11+, make and a C compiler are enough.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
+BUILD := pyproject.toml setup.py $(wildcard auditd/*/*.c auditd/*/*.h)
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
+
+.PHONY: demo test sanitize chaos bench clean
+
+demo: .venv/has-daemon
+	"$(BIN)/python" -m producers demo
+
+# The tests mostly wait for deadlines, so more of them run at once than there are cores.
+test: .venv/has-test
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/pytest" -n 4 --dist worksteal
+
+# The kernel's tests under ASan and UBSan, in a copy of the tree. It needs GCC on Linux.
+sanitize: .venv/has-test
+	rm -rf build/sanitize && mkdir -p build/sanitize
+	cp -R auditd tests pyproject.toml setup.py README.md build/sanitize
+	cd build/sanitize && find . -name '*.so' -delete && \
+	CFLAGS="$(SANITIZE)" "$(BIN)/python" setup.py -q build_ext --inplace -j 2 && \
+	NO_SKIPS=1 PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" "$(BIN)/pytest" -q -n 2 tests/*/test_*_kernel.py
+
+chaos: .venv/has-test
+	CHAOS_KILLS=100 "$(BIN)/pytest" tests/test_chaos.py
+
+bench: .venv/has-bench
+	"$(BIN)/python" -m benchmarks $(SUITES)
+
+clean:
+	rm -rf .venv build *.egg-info auditd/*/*.so
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/has-daemon: $(BUILD) | .venv/pyvenv.cfg
+	$(PIP) -e .
+	touch $@
+
+.venv/has-%: $(BUILD) | .venv/pyvenv.cfg
+	$(PIP) -e '.[$*]'
+	touch $@ .venv/has-daemon

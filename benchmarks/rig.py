@@ -1,0 +1,140 @@
+"""The real daemon as a process whose CPU time and memory can be read. It needs Linux's /proc."""
+
+import json
+import os
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from auditd import keyfile
+
+Line = dict[str, Any]
+SIZE = 100
+PATIENCE = 300
+
+
+def messages(start: int, count: int) -> list[bytes]:
+    """Distinct JSON messages of SIZE bytes."""
+    pattern = b'{"id":"%012d","body":"' + b"x" * (SIZE - 31) + b'"}'
+    return [pattern % n for n in range(start, start + count)]
+
+
+def cpu_seconds(pid: int) -> float:
+    """User and system time of all of a process's threads."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+class Daemon:
+    def __init__(self, process: "subprocess.Popen[bytes]", folder: Path) -> None:
+        self.key = folder / "probe.key"
+        self.reports: dict[tuple[str, str], Line] = {}
+        self.findings: list[Line] = []
+        self._process = process
+        self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        threading.Thread(target=self._read, daemon=True).start()
+        self.started = self._next()
+
+    def _read(self) -> None:
+        for line in self._process.stdout or ():
+            self._lines.put(line)
+        self._lines.put(b"")
+
+    def _next(self) -> Line:
+        if not (raw := self._lines.get(timeout=PATIENCE)):
+            raise RuntimeError("the daemon has ended")
+        line: Line = json.loads(raw)
+        if line["event"] == "report":
+            self.reports[line["flow"], line["point"]] = line
+        elif line["event"] == "finding":
+            self.findings.append(line)
+        return line
+
+    def wait_ready(self) -> None:
+        while self._next()["event"] != "ready":
+            pass
+
+    def wait(self, done: Callable[[], bool]) -> None:
+        end = time.monotonic() + PATIENCE
+        while not (self._lines.empty() and done()):
+            if time.monotonic() > end:
+                raise TimeoutError(f"the daemon did not get there: {[*self.reports.values()][:1]}")
+            self._next()
+
+    def total(self, count: str) -> int:
+        return sum(report["totals"][count] for report in self.reports.values())
+
+    def settle(self, sent: int) -> None:
+        reports = self.reports.values()
+        self.wait(lambda: self.total("sent") >= sent and not any(r["in_flight"] for r in reports))
+
+    def cpu(self) -> float:
+        return cpu_seconds(self._process.pid)
+
+    def peak_megabytes(self) -> float:
+        status = Path(f"/proc/{self._process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+@contextmanager
+def daemon(settings: str) -> Iterator[Daemon]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        keyfile.generate(folder)
+        (folder / "audit.toml").write_text(settings)
+        command = [sys.executable, "-m", "auditd", "run", "--config", folder / "audit.toml"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:  # type: ignore[arg-type]
+            try:
+                running = Daemon(process, folder)
+                running.wait_ready()
+                yield running
+            finally:
+                process.kill()
+
+
+Pair = tuple["zmq.Socket[bytes]", "zmq.Socket[bytes]"]
+
+
+@contextmanager
+def tapped(
+    flows: int = 1, flow: str = "", socket: str = "sub", hwm: int = 0
+) -> Iterator[tuple[Daemon, list[Pair]]]:
+    """A daemon, and for each flow the sockets that feed its two taps over loopback TCP."""
+    context = zmq.Context()
+    pairs, settings = [], 'interval = "1s"\n'
+    try:
+        for number in range(flows):
+            kind = zmq.PUB if socket == "sub" else zmq.PUSH
+            pairs.append((context.socket(kind), context.socket(kind)))
+            settings += f"[flows.{number}]\n{flow}\n"
+            for point, source in zip(("sent", "received"), pairs[-1], strict=True):
+                source.sndhwm = hwm
+                endpoint = f"127.0.0.1:{source.bind_to_random_port('tcp://127.0.0.1')}"
+                settings += f'points.{point} = {{connect = "{endpoint}", socket = "{socket}"}}\n'
+        with daemon(settings) as running:
+            yield running, pairs
+    finally:
+        context.destroy(linger=0)
+
+
+def probed(flows: int = 1, flow: str = "", sources: int = 1) -> str:
+    """Settings for flows of probes, with state on."""
+    settings = 'interval = "1s"\nstate_dir = "state"\n'
+    settings += 'probes = {bind = "tcp://127.0.0.1:*", key = "daemon.key"}\n'
+    points = f"points = {{sent.sources = {sources}, received.sources = {sources}}}"
+    return settings + "".join(f"[flows.{n}]\n{flow}\n{points}\n" for n in range(flows))
+
+
+def pace(start: float, done: int, rate: float | None) -> None:
+    """Wait until `done` messages are due."""
+    if rate is not None and (early := start + done / rate - time.monotonic()) > 0:
+        time.sleep(early)
