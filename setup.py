@@ -11,7 +11,8 @@ setup(
             [source.as_posix()],
             include_dirs=["auditd/fingerprint"],
             depends=[header.as_posix() for header in Path("auditd").rglob("*.h")],
-            extra_compile_args=["-O3", "-Wall"],
+            # Moving 128-bit integers through vector registers stalls the short-message path.
+            extra_compile_args=["-O3", "-Wall", "-fno-tree-slp-vectorize"],
             optional=True,
         )
         for source in sorted(Path("auditd").rglob("_*_c.c"))

@@ -8,13 +8,10 @@ from typing import TypeAlias
 import msgspec
 
 from auditd.fingerprint import Key
-from auditd.text import as_text
+from auditd.text import MAX_ID, as_text
 
 # One frame, or a list of them.
 Raw: TypeAlias = bytes | list[bytes]
-
-# An id is for finding a message again, and each open item may hold one.
-MAX_ID = 256
 
 
 class Rules(msgspec.Struct, frozen=True, omit_defaults=True):

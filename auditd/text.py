@@ -5,6 +5,8 @@ import os
 
 from auditd.errors import InputError
 
+# An id is for finding a message again, and each open item may hold one.
+MAX_ID = 256
 # Settings and keys are a few kilobytes. Anything near this is the wrong file.
 MAX_FILE_BYTES = 4 * 1024 * 1024
 

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from auditd.fingerprint.key import RESIDUE_BYTES
-from auditd.rules import MAX_ID, Rules
+from auditd.rules import Rules
+from auditd.text import MAX_ID
 
 VERSION = 1
 

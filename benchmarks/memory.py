@@ -25,13 +25,19 @@ def _peak(tracked: int, delivered: int, backlog: int) -> float:
 
 def run(scale: float = 1.0) -> Iterator[Row]:
     tracked = max(1, round(1000 * scale)) * _BURST
-    full = _peak(tracked, 0, tracked)
-    baseline = f"{full:.0f} MB with `max_tracked` in backlog"
-    for work, peak in [
-        ("ten times `max_tracked` in backlog", _peak(tracked, 0, 10 * tracked)),
-        (f"{20 * tracked:,} messages delivered", _peak(tracked, 20 * tracked, 0)),
+    peaks = []
+    for work, small, large in [
+        ("in backlog", (0, tracked), (0, 10 * tracked)),
+        ("delivered", (tracked, 0), (20 * tracked, 0)),
     ]:
-        yield Row(work, f"{peak:.0f} MB", baseline, peak / full, at_most=1.2)
-    worst = _peak(tracked, 2 * tracked, 3 * tracked)
-    work = "a full history and a full backlog together"
-    yield Row(work, f"{worst:.0f} MB", f"{_LIMIT_MB} MB", worst / _LIMIT_MB, at_most=1)
+        base, peak = _peak(tracked, *small), _peak(tracked, *large)
+        peaks.append(peak)
+        baseline = f"{base:.0f} MB at `max_tracked`"
+        yield Row(
+            f"{sum(large):,} messages {work}", f"{peak:.0f} MB", baseline, peak / base, at_most=1.2
+        )
+    for work, peak in [
+        ("the larger of those", max(peaks)),
+        ("a full history and a full backlog together", _peak(tracked, 2 * tracked, 3 * tracked)),
+    ]:
+        yield Row(work, f"{peak:.0f} MB", f"{_LIMIT_MB} MB", peak / _LIMIT_MB, at_most=1)

@@ -1,5 +1,6 @@
 """What a probe costs the application, and its evidence the daemon."""
 
+import compileall
 import subprocess
 import sys
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import zmq
 
+import auditd
 from auditd import Probe
 from benchmarks import rig
 from benchmarks.measure import Row, duration
@@ -90,8 +92,12 @@ def run(scale: float = 1.0) -> Iterator[Row]:
         work, duration(intake), f"{duration(tap)}, a tapped message", tap / intake, at_least=3
     )
 
-    statements = ("from auditd import Probe", "import zmq")
+    compileall.compile_dir(auditd.__path__[0], quiet=1)  # as an installer does
+    everything = "from auditd import Probe, config; import auditd.probe.link"
+    statements = ("from auditd import Probe", everything, "import zmq")
     times = [list(map(_import_time, statements)) for _ in range(_ROUNDS)]
-    ours, theirs = map(min, zip(*times, strict=True))
+    ours, deferred, theirs = map(min, zip(*times, strict=True))
     baseline = f"{duration(theirs)}, `import zmq`"
     yield Row("`from auditd import Probe`", duration(ours), baseline, ours / theirs, at_most=2)
+    work = "the same with what the first `Probe()` imports, ZeroMQ included"
+    yield Row(work, duration(deferred), baseline, deferred / theirs)

@@ -19,7 +19,7 @@ from benchmarks.measure import Row, best_of, duration
 _BARE_LOOP = """
 import sys, time, zmq
 socket = zmq.Context().socket(zmq.SUB)
-socket.rcvhwm = 200_000
+socket.rcvhwm = 150_000
 socket.subscribe(b"")
 socket.connect(sys.argv[1])
 start = time.process_time()

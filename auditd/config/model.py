@@ -18,8 +18,8 @@ class Point(Struct, frozen=True):
     capture: bool = False
     topics: tuple[bytes, ...] = ()
     frames: tuple[int | None, int | None] | None = None
-    # About a third of a second at the daemon's top speed, and 35 MB of small messages.
-    queue: int = 200_000
+    # A quarter of a second at the daemon's top speed, and 45 MB of small messages.
+    queue: int = 150_000
 
     @property
     def tapped(self) -> bool:

@@ -9,9 +9,10 @@ import time
 from enum import Enum
 from typing import Protocol
 
-# The pause between rounds is the larger of these. Each busy socket costs a fixed overhead a round.
+# The pause between rounds grows with the busy sockets, as each costs a fixed overhead a round.
 _PAUSE = 0.002
 _PAUSE_FOR_EACH = 0.0004
+_LONGEST_PAUSE = 0.08
 # Timers, and so reports, get a turn at least this often.
 _SLICE = 0.02
 
@@ -68,5 +69,5 @@ class Pump:
                 if time.monotonic() > turn:
                     await asyncio.sleep(0)
                     turn = time.monotonic() + _SLICE
-            pause = max(_PAUSE, _PAUSE_FOR_EACH * len(self._busy))
+            pause = min(_LONGEST_PAUSE, max(_PAUSE, _PAUSE_FOR_EACH * len(self._busy)))
             await asyncio.sleep(pause if self._busy and not behind else 0)

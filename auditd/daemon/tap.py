@@ -14,6 +14,8 @@ from auditd.rules import Raw
 # One batch: a few milliseconds of work.
 _BATCH = 2_048
 _BATCH_BYTES = 8 << 20
+# Longer than any pause that the daemon makes by choice.
+_NEGLECT = 0.25
 # libzmq reports its next try at once. If it has not by now, it has given the peer up.
 _REDIAL_AFTER = 0.3
 _EVENTS = (
@@ -49,6 +51,7 @@ class Tap:
         self.oversized: list[int | None] = []
         self._clock = clock
         self._read_when_empty = 0
+        self._visited, self._neglected = self.last_empty, False
         self._connections: dict[int, bool] = {}  # FD -> whether its handshake succeeded
         self._dropped: float | None = None
         self._wrong_peer = False
@@ -105,12 +108,16 @@ class Tap:
             messages.pop()
             self.oversized = [*self.oversized[-9:], size]
             self._note(f"a message at {self.endpoint} was over max_message")
-        if self.spec.socket == "sub" and self.read - self._read_when_empty >= self.spec.queue:
+        # libzmq frees room half a queue at a time, so one that lay unread may be full at half.
+        self._neglected |= started - self._visited > _NEGLECT
+        self._visited, room = started, self.spec.queue / (2 if self._neglected else 1)
+        if self.spec.socket == "sub" and self.read - self._read_when_empty >= room:
             self._note(f"the queue of the tap at {self.endpoint} may have overflowed")
         if messages:
             self.deliver(messages, self._clock.now(), self.last_empty)
         if drained is not Drained.SOME:
             self.last_empty, self._read_when_empty = started, self.read
+            self._neglected = False
         return drained
 
     def _note(self, incident: str) -> None:

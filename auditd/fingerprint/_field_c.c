@@ -70,6 +70,10 @@ static int append_frame(const field *f, PyObject *frame, int framed, u128 *x, si
 }
 
 static inline int read_message(const field *f, PyObject *message, u128 *x, size_t *size) {
+    if (PyBytes_CheckExact(message) && (*size = PyBytes_GET_SIZE(message)) <= BLOCK_BYTES) {
+        *x = field_residue(f, (const uint8_t *)PyBytes_AS_STRING(message), *size);
+        return 0;
+    }
     *x = 1;
     *size = 0;
     if (!PyList_Check(message) && !PyTuple_Check(message))
@@ -233,7 +237,9 @@ static PyObject *apply_residues(Product *self, PyObject *packed, int divide) {
     Py_RETURN_NONE;
 }
 
-static PyObject *Product_add(Product *self, PyObject *m) { return apply_message(self, m, 0); }
+__attribute__((flatten)) static PyObject *Product_add(Product *self, PyObject *m) {
+    return apply_message(self, m, 0);
+}
 static PyObject *Product_remove(Product *self, PyObject *m) { return apply_message(self, m, 1); }
 static PyObject *Product_add_residues(Product *self, PyObject *packed) {
     return apply_residues(self, packed, 0);

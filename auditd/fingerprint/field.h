@@ -39,6 +39,7 @@ typedef struct {
     u64 neg_inverse;             /* -1/p mod 2^64 */
     u128 r_squared;              /* R^2 mod p */
     u128 power[BLOCK_WORDS + 2]; /* 2^(64i) R mod p */
+    u128 lead[SIMD_MIN_BYTES];   /* R times the residue of that many zero bytes */
     int simd;
     /* 2^(32j) R mod p in 26-bit limbs: [32 bytes][even or odd word][limb][lane] */
     u64 limb[BLOCK_BYTES / 32][2][LIMBS][4];
@@ -70,28 +71,51 @@ static inline void wide_add_product(wide *sum, u128 a, u128 b) {
     sum->high += (u128)a1 * b1;
 }
 
-/* value / R mod p, for value < pR. */
-static inline u128 field_redc(const field *f, wide value) {
-    u64 p0 = (u64)f->p, p1 = (u64)(f->p >> 64);
-    u64 m = (u64)value.low * f->neg_inverse;
-    u128 t = ((u128)m * p0 + (u64)value.low) >> 64;
-    t += (u128)m * p1 + (u64)(value.low >> 64);
-    m = (u64)t * f->neg_inverse;
-    u128 s = ((u128)m * p0 + (u64)t) >> 64;
-    s += (u128)m * p1 + (u64)(t >> 64) + value.high;
-    return s >= f->p ? s - f->p : s;
+/* value mod p, for value < 2p. A branch here would be mispredicted half of the time. */
+static inline u128 field_trim(const field *f, u128 value) {
+    u128 less = value - f->p;
+    u64 borrow = (u64)((int64_t)(less >> 64) >> 63);
+    return less + ((u128)((u64)(f->p >> 64) & borrow) << 64 | ((u64)f->p & borrow));
 }
 
-static inline u128 field_add(const field *f, u128 a, u128 b) {
-    u128 sum = a + b;
-    return sum >= f->p ? sum - f->p : sum;
+/* The low word of a b + c + *carry, with the high word left in *carry. Compilers do far better
+ * with this than with sums of 128-bit integers. */
+static inline u64 mac(u64 a, u64 b, u64 c, u64 *carry) {
+    u128 product = (u128)a * b;
+    u64 low = (u64)product, high = (u64)(product >> 64);
+    high += __builtin_add_overflow(low, c, &low);
+    high += __builtin_add_overflow(low, *carry, &low);
+    *carry = high;
+    return low;
 }
+
+/* value / R mod p, for a value below pR, given as words from the lowest. */
+static inline u128 redc_words(const field *f, u64 w0, u64 w1, u64 w2, u64 w3) {
+    u64 p0 = (u64)f->p, p1 = (u64)(f->p >> 64), carry = 0, m = w0 * f->neg_inverse;
+    mac(m, p0, w0, &carry);
+    w1 = mac(m, p1, w1, &carry);
+    w3 += __builtin_add_overflow(w2, carry, &w2);
+    carry = 0;
+    m = w1 * f->neg_inverse;
+    mac(m, p0, w1, &carry);
+    w2 = mac(m, p1, w2, &carry);
+    return field_trim(f, (u128)(w3 + carry) << 64 | w2);
+}
+
+static inline u128 field_redc(const field *f, wide value) {
+    return redc_words(f, (u64)value.low, (u64)(value.low >> 64), (u64)value.high,
+                      (u64)(value.high >> 64));
+}
+
+static inline u128 field_add(const field *f, u128 a, u128 b) { return field_trim(f, a + b); }
 
 /* a b / R mod p */
 static inline u128 field_montmul(const field *f, u128 a, u128 b) {
-    wide product = {0, 0};
-    wide_add_product(&product, a, b);
-    return field_redc(f, product);
+    u64 a0 = (u64)a, a1 = (u64)(a >> 64), b0 = (u64)b, b1 = (u64)(b >> 64), w2 = 0, w3 = 0;
+    u64 w0 = mac(a0, b0, 0, &w2), w1 = mac(a0, b1, 0, &w2);
+    w1 = mac(a1, b0, w1, &w3);
+    w2 = mac(a1, b1, w2, &w3);
+    return redc_words(f, w0, w1, w2, w3);
 }
 
 static inline u128 field_mul(const field *f, u128 a, u128 b) {
@@ -141,6 +165,10 @@ static inline int field_init(field *f, u128 p, int simd) {
         for (int k = 0; k < LIMBS; k++)
             f->limb[j / 8][j % 2][k][j % 8 / 2] = (u64)(x >> 26 * k) & 0x3ffffff;
     }
+    for (u64 length = 0; length < SIMD_MIN_BYTES; length++) {
+        const u128 *power = &f->power[(length + 7) / 8];
+        f->lead[length] = field_add(f, power[1], field_mul(f, length % p, power[0]));
+    }
     return 0;
 }
 
@@ -167,6 +195,11 @@ block_sum_avx2(const field *f, const uint8_t *data, size_t groups, wide *sum) {
 }
 #endif
 
+/* Adds word times power[i] to two sums, one for each half of the power. */
+#define ACCUMULATE()                                                                          \
+    low_carries += __builtin_add_overflow(low, (u128)word * (u64)f->power[i], &low);          \
+    high_carries += __builtin_add_overflow(high, (u128)word * (u64)(f->power[i] >> 64), &high)
+
 /* Adds R times the little-endian value of at most BLOCK_BYTES, unreduced. */
 static inline void block_sum(const field *f, const uint8_t *data, size_t length, wide *sum) {
     size_t i = 0, words = length / 8;
@@ -178,9 +211,6 @@ static inline void block_sum(const field *f, const uint8_t *data, size_t length,
 #endif
     u128 low = 0, high = 0;
     u64 low_carries = 0, high_carries = 0, word;
-#define ACCUMULATE()                                                                          \
-    low_carries += __builtin_add_overflow(low, (u128)word * (u64)f->power[i], &low);          \
-    high_carries += __builtin_add_overflow(high, (u128)word * (u64)(f->power[i] >> 64), &high)
     for (; i < words; i++) {
         memcpy(&word, data + 8 * i, 8);
         ACCUMULATE();
@@ -195,7 +225,6 @@ static inline void block_sum(const field *f, const uint8_t *data, size_t length,
         }
         ACCUMULATE();
     }
-#undef ACCUMULATE
     wide_add(sum, low, 0);
     wide_add(sum, high, 64);
     sum->high += low_carries + ((u128)high_carries << 64);
@@ -226,7 +255,21 @@ static inline u128 field_append(const field *f, u128 x, u64 header, const uint8_
 
 /* The residue of a message of one frame. */
 static inline u128 field_residue(const field *f, const uint8_t *data, size_t length) {
-    return field_append(f, 1, length, data, length);
+    if (length < 8 || length >= SIMD_MIN_BYTES) return field_append(f, 1, length, data, length);
+    /* Most messages are short, and for them the fixed costs are most of the work. */
+    u128 low = f->lead[length], high = 0;
+    u64 low_carries = 0, high_carries = 0, word;
+    size_t i = 0;
+    for (; i < (length - 1) / 8; i++) {
+        memcpy(&word, data + 8 * i, 8);
+        ACCUMULATE();
+    }
+    memcpy(&word, data + length - 8, 8);
+    word >>= -length % 8 * 8;
+    ACCUMULATE();
+    u64 w1, w2 = low_carries + __builtin_add_overflow((u64)(low >> 64), (u64)high, &w1);
+    high_carries += __builtin_add_overflow(w2, (u64)(high >> 64), &w2);
+    return redc_words(f, (u64)low, w1, w2, high_carries);
 }
 
 static inline PyObject *int_from_u128(u128 value) {

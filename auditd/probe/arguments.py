@@ -2,8 +2,7 @@
 
 import operator
 
-from auditd.rules import MAX_ID
-from auditd.text import as_text
+from auditd.text import MAX_ID, as_text
 
 
 def id_text(id: object) -> str:

@@ -9,7 +9,8 @@ import msgspec
 from auditd import wire
 from auditd.fingerprint import Fingerprint, Key
 from auditd.probe.ring import Ring, Run
-from auditd.rules import MAX_ID, Raw, Rules, id_reader, pick
+from auditd.rules import Raw, Rules, id_reader, pick
+from auditd.text import MAX_ID
 
 # What was recorded: a bare message, or (message, id, window, whether it is a retraction).
 Entry: TypeAlias = Raw | tuple[Raw, str | None, int | None, bool]

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from auditd.fingerprint import Message
 from auditd.fingerprint._field_py import frame_bytes
-from auditd.keyfile import read_credentials
+from auditd.probe._intake import BARE, TAGGED, Intake
 from auditd.probe.arguments import id_text, label
-from auditd.probe.channel import SharedContext
-from auditd.probe.draft import Entry
-from auditd.probe.link import Link
-from auditd.probe.outbox import Outbox
-from auditd.rules import MAX_ID, Raw
+from auditd.text import MAX_ID
 
 if TYPE_CHECKING:
     import zmq
+
+    from auditd.probe.channel import SharedContext
+    from auditd.probe.draft import Entry
+    from auditd.probe.link import Link
+    from auditd.rules import Raw
 
 _Socket = TypeVar("_Socket", bound="zmq.Socket[Any]")
 
@@ -29,14 +30,11 @@ DEFAULT_BUFFER = 64 << 20
 DEFAULT_RING = 64 << 20
 # Closing is promised to take 5 s at most, and the thread needs a moment to end.
 _CLOSE_TIMEOUT = 4.8
-# What Python spends on a waiting message beside its bytes, bare and with an id or a window.
-_BARE = 48
-_TAGGED = 200
 # Each time that this much has been recorded, the thread is woken.
 _STRIDE = 1 << 20
 
 
-class Probe:
+class Probe(Intake):
     """Tells the daemon what an application sends or receives at one point of a flow.
 
     Only residues, sizes and ids leave the process, from a background thread. No call waits for the
@@ -56,7 +54,9 @@ class Probe:
         buffer: int = DEFAULT_BUFFER,
         ring: int = DEFAULT_RING,
     ) -> None:
+        # ZeroMQ and msgspec are slow to import, so only a program that makes a probe pays for them.
         from auditd.config import values
+        from auditd.keyfile import read_credentials
 
         for name in (endpoint, flow, point):
             if not isinstance(name, str):
@@ -86,26 +86,19 @@ class Probe:
         self._lock = threading.RLock()
         self._room = 0  # so that the first record connects
 
-    def _connect(self) -> Link:
+    def _connect(self) -> "Link":
+        from auditd.probe.channel import SharedContext
+        from auditd.probe.link import Link
+        from auditd.probe.outbox import Outbox
+
         with self._lock:
             if self._link is None:
                 outbox = Outbox(self._credentials.key, self._inbox, self._half, self._ring)
+                _process.context = _process.context or SharedContext()
                 where = self._endpoint, self.flow, self.point
                 self._link = Link(*where, self._credentials, outbox, _process.context)
                 _process.close_at_exit()
             return self._link
-
-    def record(
-        self, message: Message, id: str | int | bytes | None = None, window: int | None = None
-    ) -> None:
-        """Count one message. `id` names it in findings; `window` labels it in a windowed flow."""
-        if type(message) is bytes and id is None and window is None:
-            self._inbox.append(message)
-            self._room = room = self._room - len(message) - _BARE
-            if room < 0:
-                self._make_room()
-        else:
-            self._enter(message, id, window, False)
 
     def retract(
         self, message: Message, id: str | int | bytes | None = None, window: int | None = None
@@ -113,22 +106,17 @@ class Probe:
         """Take back a message that was recorded, because its send failed."""
         self._enter(message, id, window, True)
 
-    def _enter(self, message: Message, id: object, window: int | None, retracted: bool) -> None:
+    def _enter(self, message: Message, id: object, window: object, retracted: bool) -> None:
         raw: Raw  # a copy where need be, as the application may reuse its buffer
-        if type(message) is bytes:
-            raw, size = message, len(message)
-        elif isinstance(message, list | tuple):
+        if isinstance(message, list | tuple):
             raw = [frame if type(frame) is bytes else frame_bytes(frame) for frame in message]
-            size = sum(map(len, raw)) + _BARE * len(raw)
+            size = sum(map(len, raw)) + BARE * len(raw)
         else:
-            raw = frame_bytes(message)
+            raw = message if type(message) is bytes else frame_bytes(message)
             size = len(raw)
-        if id is not None and (type(id) is not str or len(id) > MAX_ID):
-            id = id_text(id)
-        if window is not None and not (type(window) is int and -(2**63) <= window < 2**63):
-            window = label(window)
-        self._inbox.append((raw, id, window, retracted))
-        self._room = room = self._room - size - _TAGGED
+        given = None if id is None else id_text(id)
+        self._inbox.append((raw, given, None if window is None else label(window), retracted))
+        self._room = room = self._room - size - TAGGED
         if room < 0:
             self._make_room()
 
@@ -196,7 +184,7 @@ class _Process:
 
     def __init__(self) -> None:
         self.probes: set[Probe] = set()
-        self.context = SharedContext()
+        self.context: SharedContext | None = None
         self._finalizer: object = None
         # ZeroMQ objects from before a fork must be neither used nor freed.
         self._inherited: list[object] = []
@@ -205,7 +193,7 @@ class _Process:
 
     def _after_fork(self) -> None:
         self._inherited += [self.context, *(probe._link for probe in self.probes)]
-        self.context, self._finalizer = SharedContext(), None
+        self.context = self._finalizer = None
         for probe in self.probes:
             probe._forget()
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import zmq
 import zmq.asyncio
+import zmq.backend
 
 from auditd.fingerprint._field_py import frame_bytes
 from auditd.probe.arguments import id_text, label
@@ -117,15 +118,26 @@ class _Sender(_Blocking):
     def __init__(self, owner: "zmq.Socket[Any]", inner: "zmq.Socket[Any]", recorder: Recorder):
         super().__init__(owner, inner, recorder)
         # pyzmq's __getattr__ makes every attribute of a socket slow, so the hot path uses none.
-        plain_send, record, note = inner.send, recorder.record, self._note
+        record, note = recorder.record, self._note
+        plain_send: Callable[..., Any] = inner.send
+        # pyzmq's own send only adds two options to its backend's. Skipping it pays for recording.
+        direct = getattr(plain_send, "__func__", None) is zmq.Socket.send
+        backend_send: Callable[..., Any] = zmq.backend.Socket.send
         within = False
 
-        def send(data: Any, flags: int = 0, *args: Any, **options: Any) -> Any:
+        def send(
+            data: Any,
+            flags: int = 0,
+            copy: bool = True,
+            track: bool = False,
+            routing_id: int | None = None,
+            group: str | None = None,
+        ) -> Any:
             nonlocal within
-            if args or options:
-                result = plain_send(data, flags, *args, **options)
+            if direct and routing_id is None and group is None:
+                result = backend_send(inner, data, flags, copy, track)
             else:
-                result = plain_send(data, flags)
+                result = plain_send(data, flags, copy, track, routing_id, group)
             more = flags and int(flags) & _SNDMORE
             if more or within or type(data) is not bytes:
                 within = bool(more)

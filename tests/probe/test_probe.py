@@ -1,7 +1,6 @@
 import logging
 import signal
 import subprocess
-import sys
 import threading
 
 import pytest
@@ -224,7 +223,7 @@ def test_only_the_key_from_keygen_is_admitted(world, caplog, knows_the_daemon):
         own, other = map(keyfile.read_credentials, (world.folder / "keys/probe.key", stranger))
         forged = own._replace(secret=other.secret, public=other.public)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("auditd.probe.probe.read_credentials", lambda *_: forged)
+            patch.setattr("auditd.keyfile.read_credentials", lambda *_: forged)
             probe = world.probe("sent")
     else:
         probe = world.probe("sent", key=stranger)
@@ -251,8 +250,11 @@ def test_only_misuse_raises(world):
     probe.record(b"and the probe is closed")
 
 
-def test_importing_the_probe_loads_no_daemon_code():
-    code = "import sys; from auditd import Probe; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+def test_a_probe_loads_no_daemon_code(world):
+    world.probed()
+    code = "import sys; probe.close(); print(*sys.modules)"
+    modules = (
+        world.application("sent", code, stdout=subprocess.PIPE, text=True).stdout.read().split()
+    )
     heavy = ("auditd.daemon", "auditd.ledger", "structlog", "aiohttp", "click", "asyncio")
     assert "auditd.probe" in modules and not [m for m in modules if m.startswith(heavy)]

@@ -1,0 +1,88 @@
+/* A probe's `record`. _intake_py.py is the specification. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <structmember.h>
+
+#define BARE 48
+#define TAGGED 200
+#define MAX_ID 256
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *inbox; /* it holds plain data alone, so it is in no cycle */
+    Py_ssize_t room;
+} Intake;
+
+static int parse(PyObject *const *args, Py_ssize_t count, PyObject *keywords, PyObject *given[3]) {
+    static const char *names[] = {"message", "id", "window"};
+    int valid = count <= 3;
+    for (Py_ssize_t i = 0; valid && i < count; i++) given[i] = args[i];
+    for (Py_ssize_t k = 0; valid && keywords && k < PyTuple_GET_SIZE(keywords); k++) {
+        int i = 2;
+        while (i >= 0 && PyUnicode_CompareWithASCIIString(PyTuple_GET_ITEM(keywords, k), names[i]))
+            i--;
+        if ((valid = i >= 0 && !given[i])) given[i] = args[count + k];
+    }
+    if (valid && given[0]) return 0;
+    PyErr_SetString(PyExc_TypeError, "the arguments are record(message, id=None, window=None)");
+    return -1;
+}
+
+static PyObject *Intake_record(Intake *self, PyObject *const *args, Py_ssize_t count,
+                               PyObject *keywords) {
+    PyObject *given[3] = {NULL};
+    if (parse(args, count, keywords, given) < 0) return NULL;
+    PyObject *message = given[0], *id = given[1] ? given[1] : Py_None;
+    PyObject *window = given[2] ? given[2] : Py_None;
+    int unusual = window != Py_None && !PyLong_CheckExact(window);
+    if (window != Py_None && !unusual) PyLong_AsLongLongAndOverflow(window, &unusual);
+    if (unusual || !PyBytes_CheckExact(message) ||
+        !(id == Py_None || (PyUnicode_CheckExact(id) && PyUnicode_GET_LENGTH(id) <= MAX_ID)))
+        return PyObject_CallMethod((PyObject *)self, "_enter", "OOOO", message, id, window, Py_False);
+    if (!self->inbox) return PyErr_Format(PyExc_AttributeError, "_inbox");
+
+    int bare = id == Py_None && window == Py_None;
+    PyObject *entry = bare ? Py_NewRef(message) : PyTuple_Pack(4, message, id, window, Py_False);
+    int status = entry ? PyList_Append(self->inbox, entry) : -1;
+    Py_XDECREF(entry);
+    if (status < 0) return NULL;
+    self->room -= PyBytes_GET_SIZE(message) + (bare ? BARE : TAGGED);
+    if (self->room < 0) return PyObject_CallMethod((PyObject *)self, "_make_room", NULL);
+    Py_RETURN_NONE;
+}
+
+static void Intake_dealloc(Intake *self) {
+    Py_XDECREF(self->inbox);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyMethodDef Intake_methods[] = {
+    {"record", (PyCFunction)(void (*)(void))Intake_record, METH_FASTCALL | METH_KEYWORDS,
+     "record($self, /, message, id=None, window=None)\n--\n\n"
+     "Count one message. `id` names it in findings; `window` labels it in a windowed flow."},
+    {NULL},
+};
+
+static PyMemberDef Intake_members[] = {
+    {"_inbox", T_OBJECT_EX, offsetof(Intake, inbox)},
+    {"_room", T_PYSSIZET, offsetof(Intake, room)},
+    {NULL},
+};
+
+static PyTypeObject IntakeType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.probe._intake_c.Intake",
+    .tp_basicsize = sizeof(Intake),
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
+    .tp_new = PyType_GenericNew,
+    .tp_dealloc = (destructor)Intake_dealloc,
+    .tp_methods = Intake_methods,
+    .tp_members = Intake_members,
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_intake_c", NULL, -1};
+
+PyMODINIT_FUNC PyInit__intake_c(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddType(module, &IntakeType) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,42 @@
+"""The C intake equals its Python twin."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from auditd.probe import _intake_py as twin
+
+kernel = pytest.importorskip("auditd.probe._intake_c", reason="the C kernel is not built")
+
+usual = st.binary(max_size=300)
+values = usual | st.sampled_from(
+    [None, True, 1.5, [b"a"], "", "x" * 256, "x" * 257, 0, -(2**63), -(2**63) - 1, 2**63 - 1, 2**63]
+)
+keywords = st.dictionaries(
+    st.sampled_from(["message", "id", "window", "other"]), values, max_size=2
+)
+positional = st.lists(values, max_size=4) | st.tuples(usual)
+
+
+def play(module, calls):
+    class Spy(module.Intake):
+        def _enter(self, *arguments):
+            self._inbox.append(("slow", arguments))
+
+        def _make_room(self):
+            self._inbox.append(("full", self._room))
+            self._room = 500
+
+    spy = Spy()
+    spy._inbox, spy._room = [], 500
+    for arguments, named in calls:
+        try:
+            assert spy.record(*arguments, **named) is None
+        except TypeError:
+            spy._inbox.append("refused")
+    return spy._inbox, spy._room
+
+
+@given(st.lists(st.tuples(positional, keywords), min_size=5))
+def test_any_calls(calls):
+    assert play(kernel, calls) == play(twin, calls)
