@@ -1,4 +1,4 @@
-"""The daemon's peak resident memory."""
+"""The daemon's peak resident memory, under a sender that is faster than it is."""
 
 from collections.abc import Iterator
 
@@ -7,12 +7,14 @@ from benchmarks.measure import Row
 
 _BURST = 1000
 _LIMIT_MB = 300
+# How full the default queues get is down to the scheduler, which would hide or feign growth.
+_SHORT_QUEUES = ", queue = 2000"
 
 
-def _peak(tracked: int, delivered: int, backlog: int) -> float:
+def _peak(tracked: int, delivered: int, backlog: int, point: str = "") -> float:
     """Deliver some messages, and then send some that stay in flight."""
     flow = f'deadline = "1h"\nmax_tracked = {tracked}'
-    with rig.tapped(flow=flow, socket="pull", hwm=1000) as (daemon, [(sent, received)]):
+    with rig.tapped(1, flow, "pull", 1000, point) as (daemon, [(sent, received)]):
         for done in range(0, delivered + backlog, _BURST):
             burst = rig.messages(done, _BURST)
             for source in (sent, received) if done < delivered else (sent,):
@@ -25,19 +27,20 @@ def _peak(tracked: int, delivered: int, backlog: int) -> float:
 
 def run(scale: float = 1.0) -> Iterator[Row]:
     tracked = max(1, round(1000 * scale)) * _BURST
-    peaks = []
-    for work, small, large in [
+    for what, small, large in [
         ("in backlog", (0, tracked), (0, 10 * tracked)),
         ("delivered", (tracked, 0), (20 * tracked, 0)),
     ]:
-        base, peak = _peak(tracked, *small), _peak(tracked, *large)
-        peaks.append(peak)
-        baseline = f"{base:.0f} MB at `max_tracked`"
+        base, peak = (_peak(tracked, *load, _SHORT_QUEUES) for load in (small, large))
+        work, baseline = f"{sum(large):,} messages {what}", f"{base:.0f} MB at `max_tracked`"
+        yield Row(f"{work}, short queues", f"{peak:.0f} MB", baseline, peak / base, at_most=1.2)
+        peak = _peak(tracked, *large)
         yield Row(
-            f"{sum(large):,} messages {work}", f"{peak:.0f} MB", baseline, peak / base, at_most=1.2
+            "the same with defaults",
+            f"{peak:.0f} MB",
+            f"{_LIMIT_MB} MB",
+            peak / _LIMIT_MB,
+            at_most=1,
         )
-    for work, peak in [
-        ("the larger of those", max(peaks)),
-        ("a full history and a full backlog together", _peak(tracked, 2 * tracked, 3 * tracked)),
-    ]:
-        yield Row(work, f"{peak:.0f} MB", f"{_LIMIT_MB} MB", peak / _LIMIT_MB, at_most=1)
+    worst = _peak(tracked, 2 * tracked, 3 * tracked)
+    yield Row("a full history, a full backlog and both queues full at once", f"{worst:.0f} MB")

@@ -106,7 +106,7 @@ Pair = tuple["zmq.Socket[bytes]", "zmq.Socket[bytes]"]
 
 @contextmanager
 def tapped(
-    flows: int = 1, flow: str = "", socket: str = "sub", hwm: int = 0
+    flows: int = 1, flow: str = "", socket: str = "sub", hwm: int = 0, extra: str = ""
 ) -> Iterator[tuple[Daemon, list[Pair]]]:
     """A daemon, and for each flow the sockets that feed its two taps over loopback TCP."""
     context = zmq.Context()
@@ -119,7 +119,8 @@ def tapped(
             for point, source in zip(("sent", "received"), pairs[-1], strict=True):
                 source.sndhwm = hwm
                 endpoint = f"127.0.0.1:{source.bind_to_random_port('tcp://127.0.0.1')}"
-                settings += f'points.{point} = {{connect = "{endpoint}", socket = "{socket}"}}\n'
+                tap = f'connect = "{endpoint}", socket = "{socket}"{extra}'
+                settings += f"points.{point} = {{{tap}}}\n"
         with daemon(settings) as running:
             yield running, pairs
     finally:

@@ -24,7 +24,7 @@ def render(line: Mapping[str, Any], colour: bool) -> str:
     time, word = line["timestamp"][11:19] + "Z", f"{word:<12}"
     if colour:
         time, word = style(time, dim=True), style(word, fg=tint, bold=True)
-    rest = [f"{'':25}{printable(extra)}" for extra in more]
+    rest = [f"{'':23}{printable(extra)}" for extra in more]
     return "\n".join([f"{time} {word} {printable(text)}".rstrip(), *rest])
 
 

@@ -5,6 +5,7 @@
 
 #define MAX_LEAD 0.1
 #define MAX_BOUNDS 255
+#define FEED 1024
 /* How many messages ahead of the work the index is fetched into the cache. */
 #define LOOKAHEAD 16
 
@@ -257,13 +258,14 @@ static PyObject *Table_write_off(Table *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *pack_residues(const store *s, int side, double until, size_t limit) {
+/* Packs the residues of the copies from `*next` on, and moves it past them. */
+static PyObject *pack_residues(const store *s, int side, u32 *next, double until, size_t limit) {
     if (limit > s->open[side].count) limit = s->open[side].count;
     PyObject *packed = PyBytes_FromStringAndSize(NULL, 16 * limit);
     size_t count = 0;
     if (!packed) return NULL;
-    for (u32 n = s->open[side].oldest; count < limit && s->copies[n].time <= until;
-         n = s->copies[n].newer)
+    for (u32 n; count < limit && (n = *next) && s->copies[n].time <= until;
+         *next = s->copies[n].newer)
         memcpy(PyBytes_AS_STRING(packed) + 16 * count++, s->items[s->copies[n].item].residue, 16);
     _PyBytes_Resize(&packed, 16 * count);
     return packed;
@@ -275,7 +277,8 @@ static PyObject *Table_shed(Table *self, PyObject *args) {
     double until;
     Py_ssize_t limit;
     if (!PyArg_ParseTuple(args, "O&dn", zero_or_one, &side, &until, &limit)) return NULL;
-    PyObject *packed = pack_residues(s, side, until, limit < 0 ? 0 : limit);
+    u32 next = s->open[side].oldest;
+    PyObject *packed = pack_residues(s, side, &next, until, limit < 0 ? 0 : limit);
     for (Py_ssize_t left = packed ? PyBytes_GET_SIZE(packed) / 16 : 0; left; left--) {
         u32 number = s->copies[s->open[side].oldest].item;
         item *it = &s->items[number];
@@ -288,9 +291,18 @@ static PyObject *Table_shed(Table *self, PyObject *args) {
     return packed;
 }
 
-static PyObject *Table_residues(Table *self, PyObject *arg) {
+static PyObject *Table_feed(Table *self, PyObject *args) {
     int side;
-    return zero_or_one(arg, &side) ? pack_residues(&self->s, side, INFINITY, SIZE_MAX) : NULL;
+    PyObject *take;
+    if (!PyArg_ParseTuple(args, "O&O", zero_or_one, &side, &take)) return NULL;
+    for (u32 next = self->s.open[side].oldest; next;) {
+        PyObject *packed = pack_residues(&self->s, side, &next, INFINITY, FEED);
+        PyObject *result = packed ? PyObject_CallOneArg(take, packed) : NULL;
+        Py_XDECREF(packed);
+        if (!result) return NULL;
+        Py_DECREF(result);
+    }
+    Py_RETURN_NONE;
 }
 
 static PyObject *Table_recurs_across(Table *self, PyObject *arg) {
@@ -408,7 +420,7 @@ static PyMethodDef Table_methods[] = {
     METHOD(oldest, METH_VARARGS),      METHOD(scan, METH_VARARGS),
     METHOD(rewind, METH_VARARGS),      METHOD(head, METH_VARARGS),
     METHOD(facts, METH_VARARGS),       METHOD(write_off, METH_VARARGS),
-    METHOD(shed, METH_VARARGS),        METHOD(residues, METH_O),
+    METHOD(shed, METH_VARARGS),        METHOD(feed, METH_VARARGS),
     METHOD(recurs_across, METH_O),     METHOD(take_latency, METH_NOARGS),
     METHOD(dump_settled, METH_O),      METHOD(dump_open, METH_NOARGS),
     METHOD(load, METH_VARARGS),        METHOD(lead, METH_NOARGS),

@@ -13,7 +13,7 @@ import math
 import struct
 from bisect import bisect_left
 from collections import OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, takewhile
 from typing import Any, TypeAlias
@@ -28,6 +28,8 @@ RAW_OVERHEAD = 64
 # A receipt up to this far ahead of its send is a latency too small to see. Beyond, it is unknown.
 MAX_LEAD = 0.1
 CURSORS = 2
+# Residues that `feed` hands over at once, so that they are never all copied.
+FEED = 1024
 
 # residue, first, last, lost, excused, sends, receipts, delivered
 ITEM = struct.Struct("<16sddIiBBB")
@@ -184,9 +186,11 @@ class Table:
                 del self._items[residue]
         return b"".join(residues)
 
-    def residues(self, side: int, /) -> bytes:
-        """The packed residues of a side's open copies."""
-        return b"".join(copy.residue for copy in self._open[side])
+    def feed(self, side: int, take: Callable[[bytes], object], /) -> None:
+        """Hand over the packed residues of a side's open copies. `take` must not use the table."""
+        copies = iter(self._open[side])
+        while packed := b"".join(copy.residue for copy in islice(copies, FEED)):
+            take(packed)
 
     def recurs_across(self, time: float, /) -> bool:
         """Whether the run of some recurring residue began by this time and went on after it."""

@@ -145,7 +145,7 @@ class Ledger(Book):
 
     def _open(self, side: int) -> Fingerprint:
         product = Fingerprint(self.key)
-        product.add_residues(self._table.residues(side))
+        self._table.feed(side, product.add_residues)
         return product
 
     def _open_by(self, time: float) -> bool:

@@ -14,6 +14,10 @@ BOUNDS = [0.01, 0.1, 1.0]
 
 
 def outcome(table, name, args):
+    if name == "feed":
+        fed = []
+        table.feed(*args, fed.append)
+        return fed
     try:
         return getattr(table, name)(*args)
     except (KeyError, ValueError) as error:
@@ -39,7 +43,7 @@ def random_call(rng, alphabet, now):
         ("facts", (residue,)),
         ("write_off", (residue, rng.randint(-1, 1), rng.randint(-1, 1))),
         ("shed", (side, *window)),
-        ("residues", (side,)),
+        ("feed", (side,)),
         ("recurs_across", (window[0],)),
         ("take_latency", ()),
         ("lead", ()),
