@@ -134,6 +134,7 @@ class Daemon:
         if self.process.poll() is None:
             self.end(signal.SIGKILL)
         self._reader.join(PATIENCE)
+        print(*{line["reason"] for line in self.lines if "reason" in line}, sep="\n")  # on failure
         self.process.stdout.close()
         self.process.stderr.close()
 

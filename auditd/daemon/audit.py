@@ -18,6 +18,7 @@ from auditd.daemon.log import Log
 from auditd.daemon.namer import Namer
 from auditd.daemon.pump import Pump
 from auditd.daemon.server import ProbeServer, place
+from auditd.daemon.stalls import StallMeter
 from auditd.daemon.tap import Tap, TapSpec
 from auditd.errors import InputError
 from auditd.fingerprint import Key
@@ -75,7 +76,7 @@ class Audit:
         self.keeper.submit(lambda writer: writer.set_key(self.key, shared=given is not None))
         for flow in self.flows.values():
             self._start(flow)
-        self._ticked, self._cpu = self.clock.now(), time.process_time()
+        self._ticked, self._stalls = self.clock.now(), StallMeter(self.clock)
 
     @contextlib.contextmanager
     def _reader(self) -> Iterator[store.Reader | None]:
@@ -145,10 +146,9 @@ class Audit:
 
     def observe(self, expected: float) -> float:
         """Bring every point's sight up to date, `expected` seconds after the last call."""
-        now, cpu = self.clock.now(), time.process_time()
-        # Time in which the process neither slept by choice nor worked.
-        stall = now - self._ticked - max(expected, cpu - self._cpu)
-        previous, self._ticked, self._cpu = self._ticked, now, cpu
+        previous = self._ticked
+        self._ticked = now = self.clock.now()
+        stall = self._stalls.take()
         deaf = now - previous > expected + _DEAF or self.keeper.congested
         for flow in self.flows.values():
             for point in flow.tapped:
