@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import msgspec
@@ -34,12 +35,15 @@ class Rules(msgspec.Struct, frozen=True, omit_defaults=True):
             return ""
         return hashlib.sha256(msgspec.msgpack.encode(bearing)).hexdigest()[:16]
 
-    def cut(self, messages: list[Raw]) -> list[Raw]:
-        """The messages without their envelopes."""
-        if self.frames is None:
-            return messages
-        part = slice(*self.frames)
-        return [frames_of(message)[part] for message in messages]
+    def select(self, messages: list[Raw]) -> tuple[list[Raw], bytes | None]:
+        """The flow's messages without their envelopes, and which they were if not all."""
+        if self.frames is not None:
+            part = slice(*self.frames)
+            messages = [frames_of(message)[part] for message in messages]
+        if not self.topics:
+            return messages, None
+        kept = pick(messages, self.topics)
+        return list(compress(messages, kept)), kept
 
     def digest(self, key: Key, messages: list[Raw]) -> tuple[bytes, bytes]:
         """Packed residues and sizes."""

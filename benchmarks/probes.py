@@ -52,6 +52,18 @@ def _calling_costs(daemon: rig.Daemon, count: int) -> list[float]:
     return best
 
 
+def _whole_cost(daemon: rig.Daemon, count: int) -> float:
+    """The CPU seconds of all of an application's threads for one record."""
+    batch = rig.messages(0, count)
+    with Probe(daemon.started["probes"], "0", "sent", daemon.key) as probe:
+        probe.flush()
+        start = time.process_time()
+        for message in batch:
+            probe.record(message)
+        probe.flush(60)
+        return (time.process_time() - start) / count
+
+
 def _intake_cost(count: int) -> float:
     with rig.daemon(rig.probed()) as daemon:
         before, endpoint = daemon.cpu(), daemon.started["probes"]
@@ -80,8 +92,10 @@ def _import_time(statement: str) -> float:
 def run(scale: float = 1.0) -> Iterator[Row]:
     with rig.daemon(rig.probed(flows=2)) as daemon:
         send, record, wrapped = _calling_costs(daemon, max(100, round(100_000 * scale)))
+        whole = _whole_cost(daemon, max(100, round(1_000_000 * scale)))
     baseline = f"{duration(send)}, one pyzmq `send`"
     yield Row("`record` of 100 B", duration(record), baseline, record / send, at_most=0.25)
+    yield Row("the same with the probe's own threads", duration(whole), baseline, whole / send)
     yield Row("a wrapped send", duration(wrapped), baseline, wrapped / send, at_most=1.5)
 
     count = max(1, round(1500 * scale)) * 1000

@@ -3,8 +3,7 @@ from pathlib import Path
 
 import click
 
-from auditd import config, keyfile
-from auditd.errors import InputError
+from auditd import config
 from auditd.text import as_text, printable
 
 
@@ -13,11 +12,7 @@ from auditd.text import as_text, printable
 def command(file: Path) -> None:
     """Validate a settings file, and print it as understood."""
     settings = config.load(file)
-    if settings.probes is not None:
-        try:
-            keyfile.read_credentials(settings.probes.key, "daemon")
-        except InputError as error:
-            raise InputError(f"{settings.where('probes', 'key')}: {error}") from None
+    settings.credentials()
     for line in _lines(settings):
         click.echo(printable(line))
 

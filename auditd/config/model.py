@@ -4,6 +4,8 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from auditd.errors import InputError
+from auditd.keyfile import Credentials, read_credentials
 from auditd.rules import Rules
 
 ORIGIN = "sent"
@@ -79,6 +81,13 @@ class Settings(Struct, frozen=True):
     def where(self, *key: str) -> str:
         """A setting as its user wrote it, for the start of an error message."""
         return locate(self.file, key)
+
+    def credentials(self) -> Credentials | None:
+        """The daemon's key file, if there are probes."""
+        try:
+            return read_credentials(self.probes.key, "daemon") if self.probes else None
+        except InputError as error:
+            raise InputError(f"{self.where('probes', 'key')}: {error}") from None
 
 
 def locate(file: Path | None, key: tuple[str, ...]) -> str:

@@ -5,10 +5,9 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-import msgspec
 import zmq
 
-from auditd import keyfile, wire
+from auditd import wire
 from auditd.config import Settings
 from auditd.daemon import store
 from auditd.daemon.clock import Clock
@@ -34,6 +33,12 @@ _PULL_WARNING = (
 )
 
 
+def _fixed(settings: Settings) -> dict[str, object]:
+    """What a reload cannot change."""
+    probes = settings.probes and (settings.probes.bind, settings.probes.key)
+    return {"state_dir": settings.state_dir, "http": settings.http, "probes": probes}
+
+
 class Audit:
     def __init__(self, settings: Settings, log: Log) -> None:
         self.settings = settings
@@ -48,12 +53,7 @@ class Audit:
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, min(_MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT)))
 
-        credentials = None
-        if settings.probes is not None:
-            try:
-                credentials = keyfile.read_credentials(settings.probes.key, "daemon")
-            except InputError as error:
-                raise InputError(f"{settings.where('probes', 'key')}: {error}") from None
+        credentials = settings.credentials()
         given = credentials.key if credentials else None
         self._path = store.claim(settings.state_dir) if settings.state_dir else None
         with self._reader() as reader:
@@ -112,19 +112,13 @@ class Audit:
             for name, flow in settings.flows.items():
                 for spec in tap_specs(name, flow):
                     if (tap := self.taps.get(spec)) is None:
-                        key = (
-                            "flows",
-                            name,
-                            "points",
-                            spec.point,
-                            "bind" if spec.bind else "connect",
-                        )
+                        how = "bind" if spec.bind else "connect"
+                        setting = settings.where("flows", name, "points", spec.point, how)
                         try:
-                            tap = Tap(self._context, spec, self.clock, settings.where(*key))
+                            tap = Tap(self._context, spec, self.clock, setting)
                         except zmq.ZMQError as error:
-                            raise InputError(
-                                f"{settings.where(*key)}: {error}; raise the limit on open files"
-                            ) from None
+                            mend = "raise the limit on open files"
+                            raise InputError(f"{setting}: {error}; {mend}") from None
                         on_error.callback(tap.close)
                     taps[spec] = tap
             on_error.pop_all()
@@ -167,22 +161,22 @@ class Audit:
             self.server.watch()
         return now
 
-    async def judge(self, now: float, budget: float, tasks: asyncio.TaskGroup | None) -> bool:
+    async def judge(self, now: float, budget: float) -> bool:
         """Judge every ledger once, and busy ones until the budget is spent. True if any is left."""
         busy, end = list(self.ledgers()), time.monotonic() + budget
         while (busy := [ledger for ledger in busy if ledger.judge(now)]) and time.monotonic() < end:
             await asyncio.sleep(0)
-        self._namers = {ledger: task for ledger, task in self._namers.items() if not task.done()}
-        for flow in self.flows.values() if tasks and self.server else ():
-            for point, ledger in flow.ledgers.items():
-                if (
-                    isinstance(ledger, WindowLedger)
-                    and ledger not in self._namers
-                    and ledger.next_case()
-                ):
-                    assert tasks is not None and self.server is not None
-                    self._namers[ledger] = tasks.create_task(Namer(flow, point, self.server).run())
         return bool(busy)
+
+    def start_naming(self, tasks: asyncio.TaskGroup) -> None:
+        """Give each ledger that has bad windows a task that names them."""
+        self._namers = {ledger: task for ledger, task in self._namers.items() if not task.done()}
+        for flow in self.flows.values():
+            for point, ledger in flow.ledgers.items():
+                idle = ledger not in self._namers
+                if idle and isinstance(ledger, WindowLedger) and ledger.next_case():
+                    assert self.server is not None
+                    self._namers[ledger] = tasks.create_task(Namer(flow, point, self.server).run())
 
     def stop_naming(self, flow: FlowAudit | None = None) -> None:
         for ledger, task in self._namers.items():
@@ -194,13 +188,8 @@ class Audit:
 
         Returns the flows that were removed.
         """
-        fixed = {
-            "state_dir": lambda s: s.state_dir,
-            "http": lambda s: s.http,
-            "probes": lambda s: s.probes and msgspec.structs.replace(s.probes, timeout=0),
-        }
-        for name, part in fixed.items():
-            if part(settings) != part(self.settings):  # type: ignore[no-untyped-call]
+        for name, value in _fixed(settings).items():
+            if value != _fixed(self.settings)[name]:
                 raise InputError(f"{settings.where(name)}: changing this takes a restart")
         now, old = self.clock.now(), dict(self.flows)
         with self._reader() as reader:

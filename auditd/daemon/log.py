@@ -29,6 +29,7 @@ class Sink:
 
     def __init__(self, on_closed: Callable[[], None]) -> None:
         self.dropped = 0
+        self.terminal = os.isatty(_STDOUT)
         self._on_closed = on_closed
         self._lines: deque[tuple[bytes, Callable[[], None] | None]] = deque()
         self._waiting = 0
@@ -59,9 +60,10 @@ class Sink:
             failed = False
             try:
                 _write(data)
-            except BrokenPipeError:
-                self._on_closed()
-            except OSError:  # a full disk, say, which may pass
+            except OSError as error:
+                # A full disk may pass. A closed pipe or terminal does not.
+                if isinstance(error, BrokenPipeError) or self.terminal:
+                    self._on_closed()
                 failed = True
             else:
                 if written is not None:
@@ -84,7 +86,7 @@ def _write(data: bytes) -> None:
 class Log:
     def __init__(self, sink: Sink, log_format: str) -> None:
         self.sink = sink
-        self._colour = os.isatty(_STDOUT) and not os.environ.get("NO_COLOR")
+        self._colour = sink.terminal and not os.environ.get("NO_COLOR")
         self._console = log_format == "console"
         self._logger = structlog.wrap_logger(
             sink,

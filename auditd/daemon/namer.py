@@ -17,6 +17,8 @@ from auditd.ledger.windows import MAX_DIFFERENCE, Difference, Window
 _FIRST_CELLS = 48
 # The largest difference needs about 1.36 cells each. This leaves no room for bad luck to matter.
 _MAX_CELLS = MAX_DIFFERENCE * 3 // 2
+# No ring holds more, and a larger claim could overflow a total.
+_MAX_COPIES = 2**32
 _TOO_LARGE = f"the difference is over {MAX_DIFFERENCE:,} messages"
 
 _A = TypeVar("_A", wire.Cells, wire.Names)
@@ -115,7 +117,8 @@ class Namer:
         difference = decoder.difference()
         if len(difference) > MAX_DIFFERENCE:
             raise _Failed(_TOO_LARGE)
-        if not sketch.explains(difference, net):
+        copies = sum(map(abs, difference.values()))
+        if copies > _MAX_COPIES or not sketch.explains(difference, net):
             raise _Failed("the probes' sketches do not agree with their fingerprints")
         return difference
 

@@ -20,6 +20,8 @@ MAX_LIVE = 10_000
 MAX_PAST = 10_000
 # After a start or a stall, probes that the daemon has never met need this long to reach it.
 GRACE = 1.5
+# A fingerprint can claim any count. This is centuries of traffic, and overflows no total.
+MAX_CLAIMED = 2**58
 
 
 class Member(Struct):
@@ -41,6 +43,15 @@ class RosterState(Struct):
     needed: float | None = None
     # When the last of its first probes was created.
     born: float = -math.inf
+    # The probe that sent records last.
+    speaker: bytes = b""
+    # The messages that its fingerprints have stood for, in all.
+    claimed: int = 0
+
+
+def _magnitude(fingerprint: Fingerprint) -> int:
+    _, _, count, zeros = fingerprint._state()
+    return abs(count) + abs(zeros)
 
 
 class Roster:
@@ -132,6 +143,17 @@ class Roster:
             ]
         except ValueError as error:
             raise wire.ProtocolError(f"a batch is not valid: {error}") from None
+        parts = [part for fold in folds for part in fold]
+        parts += [change for changes in windows for _, change, _ in changes]
+        claimed = self.state.claimed + sum(map(_magnitude, parts))
+        claimed += sum(taken for changes in windows for _, _, taken in changes)
+        if claimed > MAX_CLAIMED:
+            raise wire.ProtocolError("a batch is not valid: its counts are out of range")
+        self.state.claimed = claimed
+        if records:
+            if self.state.speaker != batch.probe and self.state.speaker in self.state.live:
+                self.view.forget_order()
+            self.state.speaker = batch.probe
         for ledger, side, lane in self.view.feeds:
             if isinstance(ledger, Ledger):
                 if records:
@@ -141,8 +163,7 @@ class Roster:
             elif windows:
                 ledger.add(side, windows[lane], (batch.probe, batch.seq), now, batch.since)
             if folds:
-                ledger.sights[1 - side].trail(batch.since, now)
-                ledger.add_fold(side, *folds[lane], now)
+                ledger.add_fold(side, *folds[lane], now, batch.since)
         if self.view.flow.windowed and (records or retracted):
             return "the flow is windowed, but a probe recorded without a window; pass window="
         if windows and not self.view.flow.windowed:
@@ -153,9 +174,7 @@ class Roster:
 
     def _unpack(self, packed: bytes, retracted: int = 0) -> Fingerprint:
         fingerprint = Fingerprint.from_bytes(self._key, packed)
-        _, _, count, zeros = fingerprint._state()
-        # Totals never fall, and no run of batches may overflow them.
-        if not (0 <= count + retracted <= 2**40 and retracted <= 2**40 and abs(zeros) <= 2**40):
+        if fingerprint.count + retracted < 0:  # totals never fall
             raise ValueError("a fingerprint's count is out of range")
         return fingerprint
 

@@ -158,7 +158,7 @@ class _Service:
         except* InputError as errors:
             raise errors.exceptions[0] from None
         self._notifier.tell("STOPPING=1")
-        await audit.judge(audit.observe(self._tick), 0.3, None)
+        await audit.judge(audit.observe(self._tick), 0.3)
         if timed_out:
             for ledger in audit.ledgers():
                 ledger.abandon("the audit ended before all evidence was in")
@@ -176,7 +176,8 @@ class _Service:
         reporting: asyncio.Task[object] | None = None
         while self._requests.stop is None:
             now = audit.observe(self._tick)
-            busy = await audit.judge(now, self._tick, tasks)
+            busy = await audit.judge(now, self._tick)
+            audit.start_naming(tasks)
             self._note_ready(now)
             if self._duration is not None and self._time_is_up(self._duration, now, started):
                 return True
@@ -209,11 +210,9 @@ class _Service:
         if self._ready_at == math.inf:
             return now - started > max(duration, self._deadline, _READY_PATIENCE)
         cutoff = self._ready_at + duration
-        if now < cutoff:
-            return False
         ledgers = list(self._audit.ledgers())
         for ledger in ledgers:
-            ledger.cutoff = cutoff
+            ledger.end_at(cutoff)
         slack = _TAP_SLACK if self._audit.server is None else _PROBE_SLACK
         return now > cutoff + self._deadline + slack or all(ledger.finished for ledger in ledgers)
 

@@ -10,7 +10,7 @@ from auditd.daemon.view import View
 from auditd.fingerprint import Key
 from auditd.ledger import Evidence, Ledger
 from auditd.ledger.sight import ALLOWANCE
-from auditd.rules import Raw, pick
+from auditd.rules import Raw
 
 # While the process does not run, nothing reads its sockets, and publishers fill up and drop.
 # A long stall is always a blind span. A short one is if a default high-water mark of messages
@@ -46,13 +46,9 @@ class TappedPoint:
         rules, soft = self.view.rules, None
         if self.view.point.capture:
             soft = bytes([type(m) is bytes and m[:1] in (b"\0", b"\1") for m in messages])
-        messages = rules.cut(messages)
-        if rules.topics:
-            wanted = pick(messages, rules.topics)
-            messages, soft = (
-                list(compress(messages, wanted)),
-                soft and bytes(compress(soft, wanted)),
-            )
+        messages, kept = rules.select(messages)
+        if soft is not None and kept is not None:
+            soft = bytes(compress(soft, kept))
         residues, sizes = rules.digest(self._key, messages)
         evidence = Evidence(residues, sizes, messages if self._keep_messages else None, True, soft)
         lanes = [evidence, *map(evidence.select, rules.picks(messages))]
@@ -77,6 +73,8 @@ class TappedPoint:
                     limit=tap.spec.max_message,
                     extra={"size": tap.oversized.pop()},
                 )
+        if self.view.flow.ordered and self.taps[0].peers > 1:
+            self.view.forget_order()
         empty = min(tap.last_empty for tap in self.taps)
         start = min(previous, empty)
         if (stalled := self._stalled(now, previous, stall)) is not None:

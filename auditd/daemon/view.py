@@ -49,5 +49,10 @@ class View:
         for sight in self.sights():
             sight.blink(start, end, self._explain(why), startup=startup)
 
+    def forget_order(self) -> None:
+        for ledger, _, _ in self.feeds:
+            if isinstance(ledger, Ledger):
+                ledger.forget_order(self._explain("several sources at once have no common order"))
+
     def _explain(self, why: str) -> str:
         return f"{self.name}: {why}"

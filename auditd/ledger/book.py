@@ -52,7 +52,7 @@ class Book(ABC):
         self.sights = [Sight(), Sight()]
         self.tally = Tally()
         # What was seen after this time is matched, but not judged.
-        self.cutoff = math.inf
+        self.cutoff = self._end = math.inf
         self._room = flow.max_named if room is None else room
         self._running = [Fingerprint(key), Fingerprint(key)]
         self._found = [Fingerprint(key), Fingerprint(key)]
@@ -92,6 +92,17 @@ class Book(ABC):
         folded = self._fold is not None and self._fold.earliest <= self.cutoff
         return self.horizon >= self.cutoff and not folded and not self._open_by(self.cutoff)
 
+    def end_at(self, time: float) -> None:
+        """Judge only the messages that pass by this time."""
+        if self._end == math.inf:
+            self.cutoff = self._end = time
+
+    def _arrive(self, side: int, since: float, now: float) -> None:
+        """Evidence comes now, of messages that passed no earlier than `since`."""
+        self.sights[1 - side].trail(since, now)
+        if since <= self._end:
+            self.cutoff = max(self.cutoff, now)
+
     def abandon(self, reason: str) -> None:
         """Stop waiting for what was seen by the cutoff."""
         if not self.finished:
@@ -101,8 +112,13 @@ class Book(ABC):
             if self.horizon < self.cutoff:
                 self.tally.doubt(reason)
 
-    def add_fold(self, side: int, added: Fingerprint, taken: Fingerprint, now: float) -> None:
+    def add_fold(
+        self, side: int, added: Fingerprint, taken: Fingerprint, now: float, since: float
+    ) -> None:
         """Take in what a probe with a full buffer recorded and retracted."""
+        self._arrive(side, since, now)
+        if self.flow.ordered:
+            self.tally.doubt("a probe's buffer was full, so some messages have no known order")
         self._count(side, added.count, taken.count)
         self._running[side] *= added / taken
         self._overload(now, now)

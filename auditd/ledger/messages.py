@@ -67,7 +67,7 @@ class Ledger(Book):
         """Take in evidence that arrives now, of messages that passed no earlier than `since`."""
         since = now if since is None else since
         flags = TIMED if now - since <= MAX_TIMED_AGE else 0
-        self.sights[1 - side].trail(since, now)
+        self._arrive(side, since, now)
         self._running[side].add_residues(evidence.residues)
         before, after = self._enter(side, evidence, now, flags)
         # What may be a subscription is counted only once it has matched.
@@ -211,7 +211,7 @@ class Ledger(Book):
         span = self._excuse(side, first, time)
         repeat = side == RECEIVED and delivered and not flags & RETRACTION
         if not repeat and (namesake := self._namesake(side, copy)) is not None:
-            closing = self.cutoff < math.inf
+            closing = self.horizon >= self.cutoff
             if self.sights[side].horizon < namesake[1] + self.flow.deadline and not closing:
                 return False
             if not (
@@ -314,8 +314,14 @@ class Ledger(Book):
                     sight.blink(reach, reach, doubt)
         self._unnamed += max(0, self._drop_fold(doubt))
 
+    def forget_order(self, reason: str) -> None:
+        """What has been seen so far says nothing about order."""
+        if self._order is not None:
+            self._order.clear()
+            self.tally.doubt(reason)
+
     def _judge_order(self, order: Order) -> bool:
-        closing = self.cutoff < math.inf and not self._copies_by(self.cutoff)
+        closing = self.horizon >= self.cutoff and not self._copies_by(self.cutoff)
         overtaken, more = order.judge(self.sights, self.cutoff, closing, STEP)
         for copy in overtaken:
             self._name("reordered", SENT, copy)

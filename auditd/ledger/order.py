@@ -53,9 +53,9 @@ class Order:
         self._table = table
         self._describer = describer
         self._overflowed = False
-        self._clear()
+        self.clear()
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
         self._queues: list[deque[_Entry]] = [deque(), deque()]
         self._prints = [QueueFingerprint(self._key), QueueFingerprint(self._key)]
         self._payloads: dict[int, _Payload] = {}
@@ -69,11 +69,11 @@ class Order:
         for x, size, detail in zip(residues, sizes, details or [None] * len(sizes), strict=True):
             self._append(side, (x, now, size, detail))
         if self._prints[SENT] == self._prints[RECEIVED] and not self._spent:
-            self._clear()
+            self.clear()
         self._strip()
         if len(self._queues[SENT]) + len(self._queues[RECEIVED]) > self._limit:
             self._overflowed = True
-            self._clear()
+            self.clear()
 
     def _append(self, side: int, entry: _Entry) -> None:
         x, time, size, _ = entry

@@ -80,10 +80,10 @@ class WindowLedger(Book):
         changes: Iterable[tuple[int, Fingerprint, int]],
         batch: tuple[bytes, int],
         now: float,
-        since: float | None = None,
+        since: float,
     ) -> None:
         """Take in a batch: for each label, a fingerprint and the retractions divided out of it."""
-        self.sights[1 - side].trail(now if since is None else since, now)
+        self._arrive(side, since, now)
         probe, number = batch
         for label, change, retracted in changes:
             self._count(side, change.count + retracted, retracted)

@@ -9,7 +9,7 @@ import msgspec
 from auditd import wire
 from auditd.fingerprint import Fingerprint, Key
 from auditd.probe.ring import Ring, Run
-from auditd.rules import Raw, Rules, id_reader, pick
+from auditd.rules import Raw, Rules, id_reader
 from auditd.text import MAX_ID
 
 # What was recorded: a bare message, or (message, id, window, whether it is a retraction).
@@ -81,13 +81,9 @@ class Draft:
         """Take entries in. Folded ones take no more room, and can no longer be named."""
         rules = self._rules
         for (label, retracted), (messages, ids) in _group(entries).items():
-            messages = rules.cut(messages)
-            if rules.topics:
-                wanted = pick(messages, rules.topics)
-                messages, ids = (
-                    list(compress(messages, wanted)),
-                    ids and list(compress(ids, wanted)),
-                )
+            messages, kept = rules.select(messages)
+            if ids is not None and kept is not None:
+                ids = list(compress(ids, kept))
             residues, sizes = rules.digest(self._key, messages)
             picks = rules.picks(messages)
             ids = None if fold else self._ids(messages, ids)

@@ -175,6 +175,7 @@ class Link:
     def _take(self, channel: Channel, message: wire.Welcome | wire.Ack | wire.Question) -> None:
         if not isinstance(message, wire.Welcome | wire.Ack):
             channel.send(self.outbox.answer(message))
+            self._heard = time.monotonic()  # the time that this took was no silence
             return
         # The daemon's clock read this some time ago, so times given in it are never too late.
         self._offset = message.clock - self._heard

@@ -53,6 +53,7 @@ def test_bad_input_is_refused_and_harms_no_other_flow(world):
     daemon = world.probed(received="[flows.g.points.sent]\n[flows.g.points.received]")
     client = Client(world, "g")
     negative = (Fingerprint(client.key) / Fingerprint(client.key, [b"a"])).to_bytes()
+    vast = (Fingerprint(client.key, [b"a"]) ** 2**61).to_bytes()
     short = {"type": "batch", "probe": client.identity, "seq": 1, "since": 0.0, "until": 0.0}
     short["records"] = {"residues": bytes(16), "sizes": b""}
     for bad, words in [
@@ -65,6 +66,7 @@ def test_bad_input_is_refused_and_harms_no_other_flow(world):
         (client.batch(1, records=wire.Records(b"\xff" * 16, bytes(4))), "below the key's prime"),
         (client.batch(1, [b"a"], folds=[(bytes(32), bytes(32))]), "not a fingerprint"),
         (client.batch(1, [b"a"], folds=[(negative, negative)]), "out of range"),
+        (client.batch(1, folds=[(vast, vast)]), "counts are out of range"),
         (wire.Heartbeat(bytes(16), 0, 0.0), "another probe"),
         (wire.Hello(bytes(16), "g", "sent", "wrong"), "key"),
     ]:

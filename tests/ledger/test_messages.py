@@ -253,18 +253,20 @@ def test_a_probes_fold_meets_its_other_halves():
     bench = Bench()
     bench.receive(*numbered(49))
     added, taken = Fingerprint(KEY, numbered(50)), Fingerprint(KEY, [b"49"])
-    bench.ledger.add_fold(SENT, added, taken, 0)
+    bench.ledger.add_fold(SENT, added, taken, 0, 0)
     assert bench.settle() == {"sent": 50, "received": 49, "delivered": 49, "retracted": 1}
 
 
 def test_only_what_came_before_the_cutoff_is_judged():
     bench = Bench()
     bench.send(b"before")
-    bench.ledger.cutoff = 1
+    bench.ledger.end_at(1)
     bench.wait(2)
+    bench.ledger.add(SENT, evidence([b"before, but reported after"]), bench.now, since=0.5)
+    bench.wait(1)
     bench.send(b"after")
     assert not bench.ledger.finished
-    assert bench.report(5 * DEADLINE).counts["lost"] == 1
+    assert bench.report(5 * DEADLINE).counts["lost"] == 2
     assert bench.ledger.finished
 
 

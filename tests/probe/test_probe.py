@@ -258,3 +258,13 @@ def test_a_probe_loads_no_daemon_code(world):
     )
     heavy = ("auditd.daemon", "auditd.ledger", "structlog", "aiohttp", "click", "asyncio")
     assert "auditd.probe" in modules and not [m for m in modules if m.startswith(heavy)]
+
+
+def test_two_probes_at_once_make_an_ordered_flow_inconclusive_and_no_mismatch(world):
+    daemon = world.probed("ordered = true")
+    for share in range(2):
+        assert record(world.probe("sent"), numbered(10)[share::2]).flush()
+    record(world.probe("received"), numbered(10))
+    daemon.wait("report", lambda report: "no common order" in report.get("reason", ""))
+    daemon.outlast_start_up(3)
+    assert daemon.settled(10, 10) == {"sent": 10, "received": 10, "delivered": 10}
