@@ -108,6 +108,11 @@ def run(scale: float = 1.0) -> Iterator[Row]:
     yield Row(
         "the same with `id`", duration(with_id), f"{duration(plain)} without", with_id / plain
     )
+    for setting in ('canonical = "json"', "ordered = true"):
+        cost = tap_cost(count // _BURST // 3 * _BURST or _BURST, flow=setting)
+        yield Row(
+            f"the same with `{setting}`", duration(cost), f"{duration(plain)} without", cost / plain
+        )
     read, sample = id_reader("json:id"), rig.messages(0, 10_000)
     (reading,) = best_of(5, lambda: list(map(read, sample)))
     yield Row("reading one id, which only a finding needs", duration(reading / len(sample)))

@@ -14,7 +14,7 @@ _PAUSE = 0.002
 _PAUSE_FOR_EACH = 0.0004
 _LONGEST_PAUSE = 0.08
 # Timers, and so reports, get a turn at least this often.
-_SLICE = 0.02
+_SLICE = 0.01
 
 
 class Drained(Enum):
@@ -53,11 +53,13 @@ class Pump:
             self.visit(source)
 
     async def run(self) -> None:
+        turn = 0.0
         while True:
             if not self._busy:
                 self._wake.clear()
                 await self._wake.wait()
-            behind, turn = False, time.monotonic() + _SLICE
+                turn = time.monotonic() + _SLICE
+            behind = False
             for source in list(self._busy):
                 if source not in self._busy:
                     continue
@@ -69,5 +71,7 @@ class Pump:
                 if time.monotonic() > turn:
                     await asyncio.sleep(0)
                     turn = time.monotonic() + _SLICE
-            pause = min(_LONGEST_PAUSE, max(_PAUSE, _PAUSE_FOR_EACH * len(self._busy)))
-            await asyncio.sleep(pause if self._busy and not behind else 0)
+            if not behind:
+                pause = min(_LONGEST_PAUSE, max(_PAUSE, _PAUSE_FOR_EACH * len(self._busy)))
+                await asyncio.sleep(pause if self._busy else 0)
+                turn = time.monotonic() + _SLICE

@@ -305,6 +305,23 @@ static PyObject *Table_feed(Table *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+static PyObject *Table_describe(Table *self, PyObject *boil_down) {
+    store *s = &self->s;
+    /* Whole messages are the newest, as earlier calls have dealt with the rest. */
+    for (int side = 0; side < 2; side++) {
+        for (u32 n = s->open[side].newest; n && s->held; n = s->copies[n].older) {
+            copy *c = &s->copies[n];
+            if (!(c->flags & RAW)) continue;
+            PyObject *detail = PyObject_CallOneArg(boil_down, c->detail ? c->detail : Py_None);
+            if (!detail) return NULL;
+            Py_XSETREF(c->detail, detail);
+            c->flags &= ~RAW;
+            s->held -= (size_t)c->size + RAW_OVERHEAD;
+        }
+    }
+    Py_RETURN_NONE;
+}
+
 static PyObject *Table_recurs_across(Table *self, PyObject *arg) {
     double time = PyFloat_AsDouble(arg);
     if (PyErr_Occurred()) return NULL;
@@ -424,7 +441,7 @@ static PyMethodDef Table_methods[] = {
     METHOD(recurs_across, METH_O),     METHOD(take_latency, METH_NOARGS),
     METHOD(dump_settled, METH_O),      METHOD(dump_open, METH_NOARGS),
     METHOD(load, METH_VARARGS),        METHOD(lead, METH_NOARGS),
-    {NULL},
+    METHOD(describe, METH_O),          {NULL},
 };
 
 static PyTypeObject TableType = {

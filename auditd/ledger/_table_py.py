@@ -192,6 +192,14 @@ class Table:
         while packed := b"".join(copy.residue for copy in islice(copies, FEED)):
             take(packed)
 
+    def describe(self, boil_down: Callable[[Any], Any], /) -> None:
+        """Replace each whole message by what is made of it. That must not use the table."""
+        for copy in (*self._open[0], *self._open[1]):
+            if copy.flags & RAW:
+                copy.detail = boil_down(copy.detail)
+                copy.flags &= ~RAW
+                self._held -= copy.size + RAW_OVERHEAD
+
     def recurs_across(self, time: float, /) -> bool:
         """Whether the run of some recurring residue began by this time and went on after it."""
         return any(i.first <= time < i.last and sum(i.seen) > 2 for i in self._items.values())

@@ -30,8 +30,8 @@ from auditd.ledger.naming import MAX_HELD, Describer, Description, Namesakes
 from auditd.ledger.order import Order, OrderState
 from auditd.ledger.sight import ALLOWANCE, Span
 
-# Copies judged in one call: some tens of milliseconds, so that reports keep their beat.
-STEP = 5_000
+# Copies judged in one call: about 10 ms, so that reading and reports get their turns.
+STEP = 1_000
 # Evidence that is older than this when it arrives says nothing about latency.
 MAX_TIMED_AGE = 0.25
 
@@ -166,7 +166,7 @@ class Ledger(Book):
             self._namesakes[side].prune()
             until = min(self.sights[1 - side].horizon - self.flow.deadline, self.cutoff)
             if self._fold is not None:
-                more |= self._shed(side, min(until, self._fold_reach), 20 * STEP) == 20 * STEP
+                more |= self._shed(side, min(until, self._fold_reach), 100 * STEP) == 100 * STEP
             if overdue := self._table.oldest(side, until, STEP):
                 if not self._namesakes[1 - side].catch_up(4 * STEP):
                     more = True
@@ -343,9 +343,8 @@ class Ledger(Book):
 
     def state(self) -> LedgerState:
         """All but the history. It shares objects with the ledger, so encode it at once."""
+        self._table.describe(self._describer.describe)
         items, copies, details = self._table.dump_open()
-        if self._table.counts()[5]:
-            details = [self._describer.describe(detail) for detail in details]
         order = self._order.state() if self._order is not None else None
         return LedgerState(
             self._book_state(),

@@ -47,6 +47,7 @@ def random_call(rng, alphabet, now):
         ("recurs_across", (window[0],)),
         ("take_latency", ()),
         ("lead", ()),
+        ("describe", (repr,)),
         ("dump_settled", (rng.random() < 0.2,)),
         ("dump_open", ()),
     ]

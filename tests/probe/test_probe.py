@@ -89,7 +89,8 @@ def test_threads_share_a_probe(world):
 def test_forks_and_exits_count_each_message_once_without_a_close(world):
     daemon = world.probed(deadline=30)
     code = """
-        import multiprocessing, os, sys
+        import multiprocessing, os, sys, warnings
+        warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
         probe.record(b"before the forks")
         if not (child := os.fork()):
             probe.record(b"child")
