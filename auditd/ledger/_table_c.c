@@ -129,6 +129,7 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         (details != Py_None && (!PyList_Check(details) || PyList_GET_SIZE(details) != count)))
         return invalid("the columns of a batch differ in length");
     u32 hashes[LOOKAHEAD];
+    self->lead = 0;
     for (Py_ssize_t i = -LOOKAHEAD; i < count; i++) {
         u64 residue[2];
         size_t turn = (size_t)i % LOOKAHEAD;

@@ -93,7 +93,7 @@ class Table:
         return sends, receipts, self._soft[0], self._soft[1], len(self._settled), self._held
 
     def lead(self) -> float:
-        """The longest that a receipt has come ahead of its send, for payloads seen once."""
+        """The longest that a receipt led a send of the last batch, for payloads seen once."""
         return self._lead
 
     def add(
@@ -112,7 +112,7 @@ class Table:
         lengths = [len(column) for column in (details, soft) if column is not None]
         if len(residues) % 16 or len(sizes) != 4 * count or set(lengths) - {count}:
             raise ValueError("the columns of a batch differ in length")
-        delivered = 0
+        delivered, self._lead = 0, 0.0
         for index in range(count):
             residue = residues[16 * index : 16 * index + 16]
             item = self._unsettle(residue, now)

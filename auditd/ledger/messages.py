@@ -61,15 +61,19 @@ class Ledger(Book):
         self._owed = 0  # sends counted as lost, whose receipts may yet come
         self._unnamed = 0  # the same, of folds that did not balance
         self._last_seen = -math.inf
+        self._lead = 0.0  # the longest that a receipt has come ahead of its send
         self._fold_tried = False
 
     def add(self, side: int, evidence: Evidence, now: float, since: float | None = None) -> None:
         """Take in evidence that arrives now, of messages that passed no earlier than `since`."""
         since = now if since is None else since
         flags = TIMED if now - since <= MAX_TIMED_AGE else 0
-        self._arrive(side, since, now)
         self._running[side].add_residues(evidence.residues)
         before, after = self._enter(side, evidence, now, flags)
+        # A send is no younger than its receipt, and neither are the sends that came before it.
+        lead = self._table.lead()
+        self._arrive(side, min(since, now - lead), now)
+        self._lead = max(self._lead, lead)
         # What may be a subscription is counted only once it has matched.
         self._count(side, len(evidence) + before[2 + side] - after[2 + side])
         if matched := before[3 - side] - after[3 - side]:
@@ -181,7 +185,7 @@ class Ledger(Book):
     def _collect_debts(self) -> bool:
         """Rule 1, early: a late receipt need not wait out a deadline of its own."""
         # A payload that recurs may have a new send on the way, so give that time to show.
-        until = min(self.sights[SENT].horizon - ALLOWANCE - self._table.lead(), self.cutoff)
+        until = min(self.sights[SENT].horizon - ALLOWANCE - self._lead, self.cutoff)
         receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
         for copy in receipts:
             if lost := self._table.facts(copy[0])[1]:
@@ -232,7 +236,7 @@ class Ledger(Book):
         elif side == SENT and excused < 0:  # the other half of an unverified receipt
             self._write_off(side, copy, excused=1, found=False)
         else:
-            reason = self._unverified(span, time - self.flow.deadline)
+            reason = self._unverified(span, time - side * self.flow.deadline)
             self._name("unverified", side, copy, reason)
             self._write_off(side, copy, excused=-1 if side else 1)
         return True
@@ -260,9 +264,7 @@ class Ledger(Book):
 
     def _excuse(self, side: int, first: float, time: float) -> Span | None:
         deadline = self.flow.deadline
-        # Where sends are known to trail their receipts, the allowance alone is not enough.
-        lead = min(deadline, max(0.0, self._table.lead() - ALLOWANCE / 2))
-        return self.sights[1 - side].excuse(first - (deadline if side else lead), time + deadline)
+        return self.sights[1 - side].excuse(first - side * deadline, time + deadline)
 
     def _namesake(self, side: int, copy: Copy) -> Copy | None:
         others = self._namesakes[1 - side]

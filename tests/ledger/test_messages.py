@@ -169,14 +169,17 @@ def test_what_was_on_its_way_at_start_up_does_not_count_against_overall():
     assert bench.reports[-1].overall == "match"
 
 
-def test_a_span_reaches_as_far_as_sends_are_seen_to_trail_their_receipts():
-    bench = started()
+@pytest.mark.parametrize(("span_end", "verdict"), [(0.5, "unverified"), (0.05, "lost")])
+def test_a_send_that_trails_a_receipt_from_a_blind_span_shares_its_excuse(span_end, verdict):
+    bench = Bench()
+    bench.ledger.sights[RECEIVED].blink(-1, span_end, "starting", startup=True)
+    bench.wait(0.1)
     bench.receive(b"second")
     bench.wait(2.5)
-    bench.send(b"first, received before the start")
+    bench.send(b"first")
     bench.wait(0.5)
     bench.send(b"second")
-    assert bench.faults() == {"unverified": 1}
+    assert bench.faults() == {verdict: 1}
 
 
 def test_a_duplicate_counts_straight_after_start_up():
