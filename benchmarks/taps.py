@@ -66,19 +66,29 @@ def tap_cost(count: int, flows: int = 1, flow: str = "", rate: float | None = No
         return (daemon.cpu() - before) / (2 * count)
 
 
+def _try_rate(rate: int, seconds: float) -> tuple[float, bool]:
+    """The rate achieved, and whether the counts were exact."""
+    count = max(1, round(rate * seconds / 10_000)) * 10_000
+    with rig.tapped(flow='deadline = "1s"', hwm=1_000_000) as (daemon, pairs):
+        start = time.monotonic()
+        _send(pairs, count, rate, drop=True)
+        achieved, lost = count / (time.monotonic() - start), count // 10_000
+        daemon.settle(count)
+        if daemon.total("lost") > lost or daemon.total("unexpected"):
+            raise RuntimeError("the daemon raised a false alarm")
+        return achieved, (daemon.total("lost"), daemon.total("delivered")) == (lost, count - lost)
+
+
 def _exact_rate(seconds: float) -> tuple[float, str]:
     best = 0.0
     for thousands in _RATES:
-        count = max(1, round(thousands * seconds / 10)) * 10_000
-        with rig.tapped(flow='deadline = "1s"', hwm=1_000_000) as (daemon, pairs):
-            start = time.monotonic()
-            _send(pairs, count, 1000 * thousands, drop=True)
-            achieved = count / (time.monotonic() - start)
-            daemon.settle(count)
-            lost = count // 10_000
-            if (daemon.total("lost"), daemon.total("delivered")) != (lost, count - lost):
-                return best, f"at {achieved:,.0f} it went blind"
-        best = max(best, achieved)
+        for _ in range(_ROUNDS):
+            achieved, exact = _try_rate(1000 * thousands, seconds)
+            if exact:
+                break
+        else:
+            return best, f"`unverified` at {round(achieved, -3):,.0f}"
+        best = max(best, round(achieved, -3))
         if achieved < 950 * thousands:
             break
     return best, "the sender could go no faster"
