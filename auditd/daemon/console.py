@@ -19,8 +19,10 @@ def render(line: Mapping[str, Any], colour: bool) -> str:
         word, tint, text = line["status"], COLOURS.get(line["status"]), _report(line)
     elif word == "finding":
         word, (text, *more) = line["kind"], finding_lines(line)
+    elif word == "started":
+        text, *more = _started(line)
     else:
-        text = _fields({key: value for key, value in line.items() if key not in _HEAD})
+        text = _fields(line)
     time, word = line["timestamp"][11:19] + "Z", f"{word:<12}"
     if colour:
         time, word = style(time, dim=True), style(word, fg=tint, bold=True)
@@ -28,16 +30,15 @@ def render(line: Mapping[str, Any], colour: bool) -> str:
     return "\n".join([f"{time} {word} {printable(text)}".rstrip(), *rest])
 
 
-def _fields(fields: Mapping[str, Any]) -> str:
-    return "  ".join(f"{key}={_value(value)}" for key, value in fields.items())
+def _fields(line: Mapping[str, Any]) -> str:
+    return "  ".join(f"{key}={value}" for key, value in line.items() if key not in _HEAD)
 
 
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "(" + " ".join(f"{_value(item)}" for item in value.values()) + ")"
-    if isinstance(value, list):
-        return " ".join(map(_value, value))
-    return f"{value:.2g}" if isinstance(value, float) and value < 1e-3 else str(value)
+def _started(line: Mapping[str, Any]) -> list[str]:
+    bound = f"a false match has a chance of {line['false_match_bound']:.1e} at most"
+    lines = [f"bus-auditd {line['version']}, kernel {line['kernel']}; {bound}"]
+    lines += [f"{tap['flow']}/{tap['point']} taps {tap['endpoint']}" for tap in line["taps"]]
+    return lines + [f"{name} at {line[name]}" for name in ("probes", "http") if name in line]
 
 
 def _report(line: Mapping[str, Any]) -> str:

@@ -119,6 +119,8 @@ class TappedPoint:
         return f"{peers} of {sources} sources are connected" if peers < sources else None
 
     def _recover(self, now: float, empty: float) -> None:
+        if self.seen_at < math.inf:
+            self.view.forget_order(None)  # the old connection's queue is read mixed with the new
         if self._back is None:
             self._back = now
             if self.seen_at == math.inf:

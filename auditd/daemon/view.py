@@ -49,10 +49,12 @@ class View:
         for sight in self.sights():
             sight.blink(start, end, self._explain(why), startup=startup)
 
-    def forget_order(self) -> None:
+    def forget_order(
+        self, why: str | None = "several sources at once have no common order"
+    ) -> None:
         for ledger, _, _ in self.feeds:
             if isinstance(ledger, Ledger):
-                ledger.forget_order(self._explain("several sources at once have no common order"))
+                ledger.forget_order(why and self._explain(why))
 
     def _explain(self, why: str) -> str:
         return f"{self.name}: {why}"

@@ -145,11 +145,15 @@ class Book(ABC):
         no_send = self.sights[SENT].excuse(earliest - deadline, latest + deadline)
         return no_receipt if net > 0 else no_send if net < 0 else no_receipt and no_send
 
+    def _allowed(self, net: int) -> str | None:
+        """Why an unnamed difference of `net` more sends may be no fault, even in full sight."""
+        if net < 0 and self.flow.duplicates == "allow":
+            return "the extra messages have no names, and may be allowed duplicates"
+        return None
+
     def _overload(self, earliest: float, now: float) -> None:
         if self._fold is None:
             self._fold = Fold(earliest, now, now)
-            if self.flow.duplicates == "allow":
-                self._fold.doubt = "allowed duplicates cannot be told from faults in a fold"
         self._fold.earliest = min(self._fold.earliest, earliest)
         self._fold.overloaded = now
 
@@ -179,7 +183,7 @@ class Book(ABC):
         fold, net = self._fold, self._folded.count
         assert fold is not None
         span = self._excuse_net(net, fold.earliest, self._fold_reach)
-        if doubt := doubt or fold.doubt or (span.reason if span else None):
+        if doubt := doubt or fold.doubt or (span.reason if span else self._allowed(net)):
             self.tally.doubt(doubt)
             self.tally.find_unnamed("unverified", abs(net) or 1, net, doubt)
         else:

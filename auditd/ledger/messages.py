@@ -316,11 +316,12 @@ class Ledger(Book):
                     sight.blink(reach, reach, doubt)
         self._unnamed += max(0, self._drop_fold(doubt))
 
-    def forget_order(self, reason: str) -> None:
+    def forget_order(self, reason: str | None) -> None:
         """What has been seen so far says nothing about order."""
         if self._order is not None:
             self._order.clear()
-            self.tally.doubt(reason)
+            if reason is not None:
+                self.tally.doubt(reason)
 
     def _judge_order(self, order: Order) -> bool:
         closing = self.horizon >= self.cutoff and not self._copies_by(self.cutoff)

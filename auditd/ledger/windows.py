@@ -185,6 +185,9 @@ class WindowLedger(Book):
                 self._note(self._owed, label, net)
                 self.tally.doubt(reason := f"{reason}, and these may be its late arrivals")
                 self.tally.find_unnamed("unverified", -net, net, reason)
+            elif allowed := self._allowed(net):
+                self.tally.doubt(reason := f"{reason}; {allowed}")
+                self.tally.find_unnamed("unverified", -net, net, reason)
             else:
                 self.tally.find_unnamed("unbalanced", 1, net, reason)
             if net > 0:

@@ -145,3 +145,12 @@ def test_a_probe_whose_mode_disagrees_gets_a_clear_error(world, caplog, windowed
     assert "window" in reason and reason in caplog.text
     totals = daemon.settled(3, 0)
     assert totals["unverified"] == 3 and not totals.keys() & FAULTS
+
+
+@pytest.mark.parametrize(("ring", "verdict"), [(1 << 20, "duplicated"), (0, "unverified")])
+def test_an_allowed_duplicate_is_no_mismatch_with_or_without_a_name(world, ring, verdict):
+    daemon = world.probed('windowed = true\nduplicates = "allow"')
+    record(world.probe("sent"), numbered(3), 100)
+    record(world.probe("received", ring=ring), [*numbered(3), b"message 0"], 100)
+    assert daemon.settled(3, 4)[verdict] == 1
+    assert "mismatch" not in daemon.statuses()

@@ -286,3 +286,11 @@ def test_latency_is_measured_where_it_can_be_known():
     bench.send(b"delayed evidence")
     bench.ledger.add(RECEIVED, evidence([b"delayed evidence"]), bench.now, since=0)
     assert bench.report().latency is None
+
+
+@pytest.mark.parametrize(("received", "verdict"), [(101, "unverified"), (99, "unbalanced")])
+def test_a_fold_cannot_tell_an_allowed_duplicate_from_a_fault_but_knows_a_loss(received, verdict):
+    bench = Bench(max_tracked=10, duplicates="allow")
+    bench.send(*numbered(100))
+    bench.receive(*(2 * numbered(100))[:received])
+    assert bench.faults() == {verdict: 1}
