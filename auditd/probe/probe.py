@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from auditd.fingerprint import Message
@@ -32,6 +33,7 @@ DEFAULT_RING = 64 << 20
 _CLOSE_TIMEOUT = 4.8
 # Each time that this much has been recorded, the thread is woken.
 _STRIDE = 1 << 20
+_CLOSER = "bus-auditd closer"
 
 
 class Probe(Intake):
@@ -200,7 +202,30 @@ class _Process:
     def close_at_exit(self) -> None:
         # A multiprocessing worker leaves by os._exit, which runs its finalizers but not atexit.
         if self._finalizer is None and (util := sys.modules.get("multiprocessing.util")):
-            self._finalizer = util.Finalize(None, self.close_all, exitpriority=-100)
+            self._add_finalizer(util)
+            # A worker starts by clearing the finalizers, which may be after this was imported.
+            util.register_after_fork(self, lambda process: process._add_finalizer(util))
+
+    def _add_finalizer(self, util: ModuleType) -> None:
+        self._finalizer = util.Finalize(None, self._close_after_threads, exitpriority=-100)
+
+    def _close_after_threads(self) -> None:
+        """Finalizers may run while a worker's other threads are still recording."""
+        spared = threading.main_thread(), threading.current_thread()
+
+        def others() -> list[threading.Thread]:
+            running = [t for t in threading.enumerate() if not t.daemon and t.is_alive()]
+            return [t for t in running if t not in spared and t.name != _CLOSER]
+
+        def wait_and_close() -> None:
+            while threads := others():
+                threads[0].join()
+            self.close_all()
+
+        if others():  # some end only once this thread has moved on, so another must wait
+            threading.Thread(target=wait_and_close, name=_CLOSER, daemon=False).start()
+        else:
+            self.close_all()
 
     def close_all(self) -> None:
         probes, end = list(self.probes), time.monotonic() + _CLOSE_TIMEOUT

@@ -2,7 +2,7 @@
 
 A wrapper is a real `zmq.Socket` that shadows the application's, so pollers and options work on it.
 Every pyzmq method ends in `send`, `recv` or `recv_into`, so only those record. An asyncio socket
-does its I/O through a blocking one, so a send that is cancelled or fails is never seen.
+does its I/O through a blocking one. Only that is wrapped, so a cancelled send is never seen.
 """
 
 import struct
@@ -81,10 +81,20 @@ def _message(frames: list[bytes]) -> Raw:
     return frames[0] if len(frames) == 1 else frames
 
 
-class _Shadow(zmq.Socket[Any]):
-    """Shadows a socket, and leaves the closing to it."""
+class _Blocking(zmq.Socket[Any]):
+    """Shadows its owner, and leaves the closing to it. I/O goes through the inner socket."""
 
     _owner: "zmq.Socket[Any]"
+    _inner: "zmq.Socket[Any]"
+    _recorder: Recorder
+    _frames: list[bytes]
+
+    def __init__(self, owner: "zmq.Socket[Any]", inner: "zmq.Socket[Any]", recorder: Recorder):
+        self._owner, self._inner, self._recorder, self._frames = owner, inner, recorder, []
+        zmq.Socket.__init__(self, shadow=owner, copy_threshold=owner.copy_threshold)
+        # The direction that is not recorded goes through the inner socket too, which may record it.
+        untouched = ("recv", "recv_into", "get", "getsockopt") if recorder.sends else ("send",)
+        self.__dict__.update({name: getattr(inner, name) for name in untouched})
 
     @property
     def closed(self) -> bool:
@@ -93,19 +103,6 @@ class _Shadow(zmq.Socket[Any]):
     def close(self, linger: int | None = None) -> None:
         self._owner.close(linger)
         self._closed = True
-
-
-class _Blocking(_Shadow):
-    _inner: "zmq.Socket[Any]"
-    _recorder: Recorder
-    _frames: list[bytes]
-
-    def __init__(self, owner: "zmq.Socket[Any]", inner: "zmq.Socket[Any]", recorder: Recorder):
-        self._owner, self._inner, self._recorder, self._frames = owner, inner, recorder, []
-        super().__init__(shadow=owner, copy_threshold=owner.copy_threshold)
-        # The direction that is not recorded goes through the inner socket too, which may record it.
-        untouched = ("recv", "recv_into", "get", "getsockopt") if recorder.sends else ("send",)
-        self.__dict__.update({name: getattr(inner, name) for name in untouched})
 
     def _note(self, data: object, more: object) -> None:
         self._frames.append(data if type(data) is bytes else frame_bytes(data))
@@ -203,20 +200,6 @@ class _StrippingReceiver(_Receiver):
     getsockopt = get
 
 
-class _Asyncio(zmq.asyncio.Socket, _Shadow):
-    _blocking: _Blocking
-
-    def __init__(self, owner: zmq.asyncio.Socket, blocking: _Blocking) -> None:
-        self._owner, self._blocking = owner, blocking
-        super().__init__(blocking)  # type: ignore[misc]
-        self.context = owner.context
-
-    def get(self, option: int) -> Any:
-        return self._blocking.get(option) if option == _RCVMORE else super().get(option)
-
-    getsockopt = get
-
-
 def wrap(socket: "zmq.Socket[Any]", recorder: Recorder) -> "zmq.Socket[Any]":
     if not isinstance(socket, zmq.Socket):
         raise TypeError(f"wrap takes a pyzmq socket, not {type(socket).__name__}")
@@ -226,7 +209,24 @@ def wrap(socket: "zmq.Socket[Any]", recorder: Recorder) -> "zmq.Socket[Any]":
     else:
         kind = _StrippingReceiver if recorder.timestamp else _Receiver
     if isinstance(socket, zmq.asyncio.Socket):
-        # A wrapped socket may be wrapped again, for a probe of its other direction.
-        inner = socket._blocking if isinstance(socket, _Asyncio) else zmq.Socket(socket)
-        return _Asyncio(socket, kind(socket, inner, recorder))
-    return kind(socket, socket, recorder)
+        return _record_in_place(socket, kind(socket, vars(socket)["_shadow_sock"], recorder))
+    own = next(base for base in type(socket).__mro__ if not issubclass(base, _Blocking))
+    if own is not zmq.Socket:  # keep the methods of the application's subclass
+        kind = type(own.__name__, (kind, own), {})
+    wrapper = kind(socket, socket, recorder)
+    hidden = {*dir(zmq.Socket), *_Blocking.__annotations__, *wrapper.__dict__}
+    wrapper.__dict__.update({k: v for k, v in vars(socket).items() if k not in hidden})
+    return wrapper
+
+
+def _record_in_place(socket: zmq.asyncio.Socket, blocking: _Blocking) -> zmq.asyncio.Socket:
+    """Two asyncio objects on one socket would swallow each other's wake-ups, so there stays one."""
+    socket._shadow_sock = blocking
+    if isinstance(blocking, _StrippingReceiver):
+        plain_get = socket.get
+
+        def get(option: int) -> Any:
+            return blocking.get(option) if option == _RCVMORE else plain_get(option)
+
+        socket.__dict__.update(get=get, getsockopt=get)
+    return socket

@@ -158,3 +158,33 @@ def test_windows_follow_the_senders_clock_even_an_hour_off(world, pair, monkeypa
     assert receiver.recv_multipart() == [b"a"]
     assert daemon.settled(2, 1) == {"sent": 2, "received": 1, "delivered": 1, "lost": 1}
     assert daemon.wait("finding")["messages"][0]["window"] == int(ahead)
+
+
+async def test_the_original_asyncio_socket_can_still_be_awaited_and_closed():
+    with zmq.asyncio.Context() as context:
+        for turn in range(3):  # each reuses the last one's file descriptors
+            with context.socket(zmq.PAIR) as near, context.socket(zmq.PAIR) as far:
+                near.bind(f"inproc://{turn}")
+                far.connect(f"inproc://{turn}")
+                sender, sent = wrapped(near, True)
+                waiting = near.recv()
+                await far.send(b"in")
+                await sender.send(b"out")
+                assert (await asyncio.wait_for(waiting, 30), sent) == (b"in", [b"out"])
+                assert await far.recv() == b"out"
+                pending = sender.recv()
+            assert pending.cancelled()
+
+
+def test_a_subclass_keeps_its_methods(world):
+    class Labelled(zmq.Socket):
+        label: bytes
+
+        def send_labelled(self, body):
+            self.send_multipart([self.label, body])
+
+    with world.context.socket(zmq.PUB, socket_class=Labelled) as socket:
+        socket.label = b"label"
+        sender, sent = wrapped(socket, True)
+        sender.send_labelled(b"body")
+        assert isinstance(sender, Labelled) and sent == [[b"label", b"body"]]
