@@ -73,6 +73,7 @@ class Hello(_Message):
     name: Name = ""
     acked: Count = 0
     age: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
+    welcomed: bool = False
 
 
 class Batch(_Message):

@@ -124,9 +124,9 @@ class Audit:
             on_error.pop_all()
         return taps
 
-    def _start(self, flow: FlowAudit) -> None:
+    def _start(self, flow: FlowAudit, before: FlowAudit | None = None) -> None:
         taps = [tap for spec, tap in self.taps.items() if spec.flow == flow.name]
-        flow.start(taps, self.pump, self._log, self.clock.now())
+        flow.start(taps, self.pump, self._log, self.clock.now(), before)
 
     def warn_of_pull_taps(self) -> None:
         for spec, tap in self.taps.items():
@@ -209,7 +209,7 @@ class Audit:
                 fresh[name] = self._load(name, settings, None, now)
                 fresh[name].restore(old[name].save(whole=True), now)
             self.flows[name] = fresh[name]
-            self._start(fresh[name])
+            self._start(fresh[name], old.get(name))
         for flow in old.values():
             self.stop_naming(flow)
         if self.server is not None and settings.probes is not None:

@@ -66,12 +66,17 @@ class FlowAudit:
         self._has_traffic = False
         self._pieces: dict[str, tuple[int, int]] = {}  # of each stored history: number, bytes
 
-    def start(self, taps: list[Tap], pump: Pump, log: Log, now: float) -> None:
-        """Begin to listen. Any stored state has been restored by now."""
+    def start(
+        self, taps: list[Tap], pump: Pump, log: Log, now: float, before: "FlowAudit | None"
+    ) -> None:
+        """Begin to listen, in place of `before` on a reload. Any state has been restored by now."""
+        earlier = {point.view.name: point for point in before.tapped} if before else {}
         for view in self._views:
             if view.point.tapped:
                 own = [tap for tap in taps if tap.spec.point == view.name]
-                self.tapped.append(TappedPoint(view, own, self._key, pump, log))
+                self.tapped.append(
+                    TappedPoint(view, own, self._key, pump, log, earlier.get(view.name))
+                )
         for roster in self.rosters.values():
             roster.excuse_silence(now, math.inf)
 

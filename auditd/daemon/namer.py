@@ -150,13 +150,15 @@ class Namer:
 
         extra = [residue for residue, entry in found.items() if entry.copies < 0]
         receivers = {probe for window in case for probe in window.batches[RECEIVED]}
-        # The send of a duplicate may be in a part of the window that balanced and was forgotten.
+        # The first copy of a duplicate may be in a part of the window that balanced long ago.
         senders = {probe for window in case for probe in window.batches[SENT]}
-        senders.update(self._sides[SENT][0].state.live if extra else ())
+        for side, probes in ((SENT, senders), (RECEIVED, receivers)):
+            probes.update(self._sides[side][0].state.live if extra else ())
         lookups = [look_up(SENT, probe, list(found)) for probe in senders]
         await _together([*lookups, *(look_up(RECEIVED, probe, extra) for probe in receivers)])
         for residue in extra:
             found[residue].known |= held[residue] > -found[residue].copies
+            found[residue].asked_all = not self._sides[SENT][0].state.past
         return list(found.values())
 
 

@@ -13,7 +13,7 @@ from auditd.daemon.flow import FlowAudit
 from auditd.daemon.keeper import Keeper
 from auditd.daemon.log import Log
 from auditd.daemon.store import StoredFinding, Writer
-from auditd.ledger import SIDES, Finding, Named, Report
+from auditd.ledger import SIDES, STATUSES, Finding, Named, Report
 
 Line = dict[str, Any]
 
@@ -36,7 +36,8 @@ class Reporter:
         self.retention = 0.0
         self.last_finding = 0
         self._clock, self._keeper, self._log, self._board = clock, keeper, log, board
-        self._hinted = False
+        self._hinted = self._delivered = False
+        self._overall: dict[tuple[str, str], str] = {}
 
     def checkpoint(self, flows: Iterable[FlowAudit]) -> "partial[None]":
         """The change that stores the flows as they are now. Submit it before anything else."""
@@ -46,8 +47,8 @@ class Reporter:
             Writer.checkpoint, clock=(self._clock.now(), self._clock.runs()), flows=saved
         )
 
-    async def report(self, flows: Mapping[str, FlowAudit]) -> list[str]:
-        """Close every ledger's interval. Returns the overall status of each."""
+    async def report(self, flows: Mapping[str, FlowAudit]) -> None:
+        """Close every ledger's interval."""
         now, runs, unix = self._clock.now(), self._clock.runs(), time.time()
         reports, stored = [], []
         for flow in flows.values():
@@ -75,7 +76,15 @@ class Reporter:
             for number, finding_line in findings:
                 self.log_finding(number, finding_line)
             self._log.emit(line["level"], "report", line)
-        return [report.overall for _, report, _ in reports]
+            self._overall[line["flow"], line["point"]] = report.overall
+            self._delivered |= report.counts["delivered"] > 0
+
+    @property
+    def verdict(self) -> str:
+        """The worst overall status in this run, of flows that have been removed too."""
+        worst = max(self._overall.values(), key=STATUSES.index)
+        # A stored match says nothing of a run that saw no delivery.
+        return "idle" if worst == "match" and not self._delivered else worst
 
     def log_finding(self, number: int, line: Line) -> None:
         anonymous = all(m["id"] is None and "preview" not in m for m in line["messages"])

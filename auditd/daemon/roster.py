@@ -73,6 +73,7 @@ class Roster:
     def join(self, hello: wire.Hello, now: float) -> Member:
         state = self.state
         member = state.live.get(hello.probe) or state.past.get(hello.probe)
+        forgotten = member is None and hello.welcomed
         if member is not None and member.said_goodbye:
             return member  # it missed the last acknowledgement
         if hello.probe not in state.live:
@@ -88,7 +89,7 @@ class Roster:
                 self._blink_flow(member.horizon, now + ALLOWANCE, why)
             state.live[hello.probe] = member
         assert member is not None
-        if hello.acked > member.seq:
+        if forgotten or hello.acked > member.seq:
             member.seq = hello.acked
             why = "earlier evidence went to a daemon whose state is gone"
             self._blink_flow(-math.inf, now + ALLOWANCE, why, startup=True)

@@ -162,7 +162,8 @@ class _Service:
         if timed_out:
             for ledger in audit.ledgers():
                 ledger.abandon("the audit ended before all evidence was in")
-        overall = max(await self._reporter.report(audit.flows), key=STATUSES.index)
+        await self._reporter.report(audit.flows)
+        overall = self._reporter.verdict
         if self._ready_at == math.inf:
             overall = max(overall, "inconclusive", key=STATUSES.index)
         self._log.info(

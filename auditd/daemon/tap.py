@@ -134,6 +134,9 @@ class Tap:
                 waiting = [fd for fd, shaken in self._connections.items() if not shaken]
                 self._connections.update(dict.fromkeys(waiting[-1:], True))
                 self._wrong_peer = False
+                if self.spec.bind and self.spec.socket == "sub":
+                    # A PUB drops what it is given until the subscription has reached it.
+                    self._note(f"a new peer at {self.endpoint} had yet to be subscribed to")
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._dropped = None
             else:

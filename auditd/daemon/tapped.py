@@ -21,23 +21,33 @@ _DEFAULT_HWM = 1_000
 
 
 class TappedPoint:
-    def __init__(self, view: View, taps: list[Tap], key: Key, pump: Pump, log: Log) -> None:
+    def __init__(
+        self,
+        view: View,
+        taps: list[Tap],
+        key: Key,
+        pump: Pump,
+        log: Log,
+        before: "TappedPoint | None",
+    ) -> None:
+        """`before` is the same point as it was until a reload."""
         self.view = view
         self.taps = taps
         # When it was first seen.
-        self.seen_at = math.inf
+        self.seen_at: float = before.seen_at if before else math.inf
         self._key = key
         self._pump = pump
         self._log = log
-        self._blind = True
+        self._blind: bool = before is None or before._blind or before.taps != taps
         self._back: float | None = None  # since when nothing has been wrong
         self._drained: float | None = None  # when the queues were first read empty after that
-        self._read = 0
+        self._read = sum(tap.read for tap in taps)
         self._suspect: tuple[float, float, int] | None = None  # a short stall: from, to, messages
         self._keep_messages = bool(view.flow.id or view.flow.preview)
-        # After a restart, the span begins where the stored evidence ends.
-        start = min(sight.horizon for sight in view.sights())
-        view.go_blind(start, "the taps are starting", startup=True)
+        if self._blind:
+            # After a restart, the span begins where the stored evidence ends.
+            start = min(sight.horizon for sight in view.sights())
+            view.go_blind(start, "the taps are starting", startup=self.seen_at == math.inf)
         for tap in taps:
             tap.deliver = self._deliver
             pump.visit(tap)

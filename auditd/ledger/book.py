@@ -267,7 +267,7 @@ class Book(ABC):
         self.tally = state.tally
         reason = "the flow's settings changed while messages were on their way"
         if state.in_flight:
-            self.tally.doubt(reason, grave=False)
+            self.tally.doubt(reason)
             self.tally.find("unverified", state.in_flight, reason)
         # On a quiet flow nothing straddles the change, and on a busy one this is all that can.
         for sight in self.sights:

@@ -51,6 +51,8 @@ class Difference(Struct):
     size: int
     # For extra receipts: the payload was sent, or had been received before.
     known: bool = False
+    # No sender has left, so one that is not known was never sent.
+    asked_all: bool = True
 
 
 class WindowsState(Struct, tag="windows"):
@@ -253,6 +255,9 @@ class WindowLedger(Book):
             self._note(self._unnamed, extra.label, -left)
             reason = f"window {extra.label} could not be named, and these may be its late arrivals"
             self.tally.doubt(reason)
+            self._name("unverified", RECEIVED, extra, left, window, reason)
+        elif not (extra.known or extra.asked_all) and self.flow.duplicates == "allow":
+            self.tally.doubt(reason := "a sender is gone, so these may be allowed duplicates")
             self._name("unverified", RECEIVED, extra, left, window, reason)
         else:
             self._name("duplicated" if extra.known else "unexpected", RECEIVED, extra, left, window)

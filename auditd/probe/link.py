@@ -152,7 +152,8 @@ class Link:
                 return _RETRY if channel.connected else 3 * _RETRY
             if channel.connected and not greeted:
                 greeted, age = True, time.monotonic() - self.outbox.born
-                channel.send(msgspec.structs.replace(self._hello, acked=self.outbox.acked, age=age))
+                past = {"acked": self.outbox.acked, "age": age, "welcomed": self.welcomed}
+                channel.send(msgspec.structs.replace(self._hello, **past))
 
             silence, welcome = time.monotonic() - self._heard, self._welcome
             patience = _PATIENCE if welcome is None else max(2.0, min(10.0, welcome.timeout / 3))

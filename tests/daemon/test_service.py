@@ -166,3 +166,25 @@ def test_reload(world):
 
     assert sorted(reload(flow("kept", 0), "reloaded")["removed"]) == ["new", "tuned"]
     assert {daemon.next()["flow"] for _ in range(3)} == {"kept"}
+
+
+def test_a_reload_hides_no_loss_even_of_a_flow_that_is_then_removed(world):
+    daemon, sent_tap, _ = world.tapped("max_named = 1", arguments=["--duration", "4s"])
+    file = world.folder / "audit.toml"
+    send(sent_tap, numbered(2))
+    daemon.wait("report", in_flight=2)
+    world.write(file.read_text().replace("max_named = 1", "max_named = 2"))
+    daemon.signal(signal.SIGHUP)
+    assert daemon.settled(2, 0) == {"sent": 2, "lost": 2}
+    world.write(file.read_text().replace("flows.f", "flows.g"))
+    daemon.signal(signal.SIGHUP)
+    assert daemon.end() == 1
+
+
+def test_a_stored_match_is_no_verdict_on_a_run_that_sees_nothing(world):
+    arguments = "--duration", "1s"
+    daemon, *taps = world.tapped(top='state_dir = "state"', arguments=arguments)
+    for tap in taps:
+        tap.send(b"a")
+    assert daemon.end() == 0
+    assert world.run("--config", world.folder / "audit.toml", *arguments).end() == 3

@@ -153,3 +153,15 @@ def test_reports_go_on_during_a_flood_and_a_fold_proves_it_delivered(world):
     totals = daemon.settled(len(flood), len(flood))
     assert totals["delivered"] == len(flood) and not totals.keys() & FAULTS
     assert any(0 < report["totals"]["sent"] < len(flood) for report in daemon.events("report"))
+
+
+def test_copies_that_a_new_peer_drops_before_it_is_subscribed_to_are_no_loss(world):
+    (sent_tap, a), endpoint = world.bound(), world.endpoint()
+    world.socket(zmq.PUB).connect(endpoint)
+    daemon = world.daemon(f"""interval = "100ms"\n[flows.f]\ndeadline = 2
+        points.sent.connect = "{a}"\npoints.received.bind = "{endpoint}" """).ready()
+    newcomer = world.socket(zmq.PUB)
+    for tap in (sent_tap, newcomer):
+        tap.send(b"too early")
+    newcomer.connect(endpoint)
+    assert daemon.settled(1, 0) == {"sent": 1, "unverified": 1}

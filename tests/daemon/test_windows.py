@@ -154,3 +154,15 @@ def test_an_allowed_duplicate_is_no_mismatch_with_or_without_a_name(world, ring,
     record(world.probe("received", ring=ring), [*numbered(3), b"message 0"], 100)
     assert daemon.settled(3, 4)[verdict] == 1
     assert "mismatch" not in daemon.statuses()
+
+
+@pytest.mark.parametrize(("first_stays", "verdict"), [(True, "duplicated"), (False, "unverified")])
+def test_a_redelivery_to_another_worker_after_the_sender_has_left(world, first_stays, verdict):
+    daemon = world.probed('windowed = true\nduplicates = "allow"')
+    first, second = record(world.probe("received"), numbered(3), 100), world.probe("received")
+    record(world.probe("sent"), numbered(3), 100).close()
+    daemon.settled(3, 3)
+    if not first_stays:
+        first.close()
+    record(second, numbered(1), 100)
+    assert daemon.settled(3, 4) == {"sent": 3, "received": 4, "delivered": 3, verdict: 1}

@@ -1,6 +1,7 @@
 import logging
 import signal
 import subprocess
+import sys
 import threading
 
 import pytest
@@ -269,3 +270,46 @@ def test_two_probes_at_once_make_an_ordered_flow_inconclusive_and_no_mismatch(wo
     daemon.wait("report", lambda report: "no common order" in report.get("reason", ""))
     daemon.outlast_start_up(3)
     assert daemon.settled(10, 10) == {"sent": 10, "received": 10, "delivered": 10}
+
+
+def test_a_probe_with_nothing_acknowledged_still_reveals_a_restart_without_state(world):
+    daemon = world.probed()
+    receiver = world.probe("received")
+    assert receiver.flush() and record(world.probe("sent"), numbered(2)).close()
+    daemon.end(signal.SIGKILL)
+    record(receiver, numbered(2))
+    world.probe("sent")
+    assert world.start().settled(0, 2) == {"received": 2, "unverified": 2}
+
+
+WORKER = """
+import multiprocessing, sys, threading
+from concurrent.futures import ThreadPoolExecutor
+from auditd import Probe
+
+probe = Probe(sys.argv[1], "f", "sent", sys.argv[2])
+pool = ThreadPoolExecutor()
+
+def linger():
+    threading.main_thread().join()
+    probe.record(b"message 1")
+
+def work():
+    pool.submit(probe.record, b"message 0").result()
+    threading.Thread(target=linger).start()
+
+if __name__ == "__main__":
+    worker = multiprocessing.get_context(sys.argv[3]).Process(target=work)
+    worker.start()
+    worker.join()
+"""
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_a_worker_says_goodbye_after_its_last_thread(world, method):
+    daemon = world.probed(deadline=30)
+    (script := world.folder / "worker.py").write_text(WORKER)
+    key = world.folder / "keys/probe.key"
+    assert world.process(sys.executable, script, world.probes, key, method).wait(PATIENCE) == 0
+    record(world.probe("received"), numbered(2))
+    assert daemon.settled(2, 2) == {"sent": 2, "received": 2, "delivered": 2}
