@@ -134,7 +134,7 @@ class Book(ABC):
 
         Only what was itself on its way at start-up is forgiven.
         """
-        forgiven = span.startup and span.overlaps(earliest, math.inf)
+        forgiven = span.startup and earliest <= max(span.end, span.reach)
         self.tally.doubt(span.reason, grave=not forgiven)
         return span.reason
 

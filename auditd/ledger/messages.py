@@ -133,8 +133,8 @@ class Ledger(Book):
         self._into_fold(side, part)
         # A folded payload's run is forgotten, so its excuse passes to the copies that follow.
         earliest, reach = self._fold.earliest, self._last_seen + self.flow.deadline
-        self.sights[RECEIVED].trail(earliest, reach)
-        self.sights[SENT].trail(earliest - self.flow.deadline, reach)
+        self.sights[RECEIVED].carry(earliest, reach)
+        self.sights[SENT].carry(earliest - self.flow.deadline, reach)
         if soft := soft - self._table.counts()[2 + side]:
             self.tally.counts["ambiguous"] += soft
             self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"

@@ -21,9 +21,11 @@ class Span(Struct):
     startup: bool = False
     # Evidence from the other side that arrived by this time may date from within the span.
     reach: float = -math.inf
+    # A fold may have passed its excuse on to any copy up to this time, however young.
+    carried: float = -math.inf
 
     def overlaps(self, earliest: float, latest: float) -> bool:
-        return self.start <= latest and max(self.end, self.reach) >= earliest
+        return self.start <= latest and max(self.end, self.reach, self.carried) >= earliest
 
 
 class Sight(Struct):
@@ -64,6 +66,13 @@ class Sight(Struct):
             old, new = self.spans.pop(0), self.spans[0]
             new.start, new.end = min(old.start, new.start), max(old.end, new.end)
             new.reach, new.startup = max(old.reach, new.reach), old.startup and new.startup
+            new.carried = max(old.carried, new.carried)
+
+    def carry(self, since: float, until: float) -> None:
+        """What was seen from `since` on has been folded, and its excuses now hold until then."""
+        for span in self.spans:
+            if since <= span.end:
+                span.carried = max(span.carried, until)
 
     def trail(self, since: float, now: float) -> None:
         """The other side's evidence arrives now, but may be as old as `since`."""

@@ -294,3 +294,14 @@ def test_a_fold_cannot_tell_an_allowed_duplicate_from_a_fault_but_knows_a_loss(r
     bench.send(*numbered(100))
     bench.receive(*(2 * numbered(100))[:received])
     assert bench.faults() == {verdict: 1}
+
+
+def test_a_fold_at_start_up_does_not_get_a_later_loss_forgiven():
+    bench = Bench(max_tracked=10)
+    for sight in bench.ledger.sights:
+        sight.blink(-math.inf, 0.5, "starting", startup=True)
+    bench.both(*numbered(100))
+    assert bench.report(5).counts["delivered"] == 100
+    bench.send(b"sent well after the start, and never received")
+    assert bench.faults() == {"unverified": 1}
+    assert bench.reports[-1].overall == "inconclusive"
