@@ -101,7 +101,7 @@ def _all_faulty(key: Key, batches: list[tuple[list[bytes], list[bytes]]]) -> Non
             ledger.add(side, Evidence(*key.digest(batch), batch, raw=True), 0.0)
     for sight in ledger.sights:
         sight.horizon = 100.0
-    while ledger.judge(100.0):
+    while ledger.judge():
         pass
     if ledger.report(100.0).counts["corrupted"] != 1000 * len(batches):
         raise RuntimeError("the ledger miscounted")

@@ -9,6 +9,7 @@ import click
 from auditd import config
 from auditd.config import values
 from auditd.daemon import console, store
+from auditd.daemon.lines import listing
 from auditd.errors import InputError
 from auditd.ledger import KINDS
 from auditd.text import printable
@@ -47,8 +48,7 @@ def command(
         for finding in reader.findings(since=earliest, until=latest, unlogged=False, **equal):
             line = json.loads(finding.line)
             if wanted is not None:
-                line["messages"] = [m for m in line["messages"] if m["id"] == wanted]
-                line["omitted"] = line["count"] - sum(m["copies"] for m in line["messages"])
+                line = listing(line, [m for m in line["messages"] if m["id"] == wanted])
                 if not line["messages"]:
                     continue
             shown += 1

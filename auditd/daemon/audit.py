@@ -161,10 +161,10 @@ class Audit:
             self.server.watch()
         return now
 
-    async def judge(self, now: float, budget: float) -> bool:
+    async def judge(self, budget: float) -> bool:
         """Judge every ledger once, and busy ones until the budget is spent. True if any is left."""
         busy, end = list(self.ledgers()), time.monotonic() + budget
-        while (busy := [ledger for ledger in busy if ledger.judge(now)]) and time.monotonic() < end:
+        while (busy := [ledger for ledger in busy if ledger.judge()]) and time.monotonic() < end:
             await asyncio.sleep(0)
         return bool(busy)
 

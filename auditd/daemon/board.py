@@ -11,17 +11,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
-from typing import Any
 
 from msgspec import Struct, structs
 
 from auditd import __version__
 from auditd.config import Settings
 from auditd.daemon.clock import iso
+from auditd.daemon.lines import Line, listing
 from auditd.ledger import COUNTS, STATUSES
 from auditd.ledger.latency import BOUNDS, Latency
 
-Line = dict[str, Any]
 Place = tuple[str, str]  # flow, point
 
 # Reports in a point's plots: five minutes by default, in 1.5 kB.
@@ -30,8 +29,7 @@ HISTORY = 60
 MAX_FINDINGS = {"error": 20, "warning": 5, "info": 5}
 # Messages kept of a finding. It is a glance; the log and the store have the rest.
 MAX_MESSAGES = 8
-# Reports have stopped after this many intervals and seconds. A reload can put one off for an
-# interval, and each waits for the disk.
+# Reports have stopped after this many intervals and seconds. Each waits for the disk.
 STALE_INTERVALS, STALE_SECONDS = 3, 5.0
 # Each bucket is a series for every point, so Prometheus gets few. They are among the ledger's
 # own bounds, which keeps their counts exact.
@@ -155,6 +153,5 @@ class Board:
 
 def _glance(finding: Line, number: int) -> Line:
     messages = [{f: m[f] for f in _MESSAGE_FIELDS} for m in finding["messages"][:MAX_MESSAGES]]
-    omitted = finding["count"] - sum(message["copies"] for message in messages)
     line = {name: finding[name] for name in _FINDING_FIELDS if name in finding}
-    return line | {"number": number, "messages": messages, "omitted": omitted}
+    return listing(line | {"number": number}, messages)

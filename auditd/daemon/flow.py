@@ -56,6 +56,7 @@ class FlowAudit:
             for point_name, point in flow.points.items()
             if point.after is not None
         }
+        self._shapes = {point_name: self._shape(point_name) for point_name in self.ledgers}
         self._views = [View(name, flow, point_name, self.ledgers) for point_name in flow.points]
         self.rosters = {
             view.name: Roster(view, key, self._blink)
@@ -109,11 +110,14 @@ class FlowAudit:
         return msgspec.json.encode(meaning).decode()
 
     def save(self, *, whole: bool = False) -> StoredFlow:
-        """The flow as it is now. Unless `whole`, histories may hold only what has changed."""
+        """The flow as it is now. Histories may hold only what has changed since the last call.
+
+        `whole` is for the flow that replaces this one, and is the last call.
+        """
         encode = msgspec.msgpack.Encoder(enc_hook=Fingerprint.to_bytes).encode
         entries, histories = {}, {}
         for name, ledger in self.ledgers.items():
-            entries[name] = msgspec.Raw(encode(_LedgerEntry(self._shape(name), ledger.state())))
+            entries[name] = msgspec.Raw(encode(_LedgerEntry(self._shapes[name], ledger.state())))
             if isinstance(ledger, Ledger):
                 pieces, size = self._pieces.get(name, (_MAX_PIECES, 0))
                 anew = (
@@ -123,8 +127,6 @@ class FlowAudit:
                 pieces, size = (0, 0) if anew else (pieces, size)
                 self._pieces[name] = pieces + bool(piece), size + len(piece)
                 histories[name] = History(anew, [piece] if piece else [])
-        if whole:  # this one is not for the store, which has thus missed some changes
-            self._pieces.clear()
         rosters = {name: roster.state for name, roster in self.rosters.items()}
         return StoredFlow(encode(_FlowState(entries, rosters)), histories)
 
@@ -139,7 +141,7 @@ class FlowAudit:
             entry = msgspec.msgpack.decode(
                 state.ledgers[name], type=_LedgerEntry, dec_hook=self._fingerprint
             )
-            if entry.shape != self._shape(name):
+            if entry.shape != self._shapes[name]:
                 ledger.inherit(entry.state.book, now + ALLOWANCE)
             elif isinstance(ledger, Ledger) and isinstance(entry.state, LedgerState):
                 history = stored.histories.get(name)

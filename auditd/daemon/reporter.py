@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import msgspec
 
@@ -11,24 +10,16 @@ from auditd.daemon.board import Board
 from auditd.daemon.clock import Clock, iso, to_unix
 from auditd.daemon.flow import FlowAudit
 from auditd.daemon.keeper import Keeper
+from auditd.daemon.lines import Line, listing, shortened
 from auditd.daemon.log import Log
 from auditd.daemon.store import StoredFinding, Writer
 from auditd.ledger import SIDES, STATUSES, Finding, Named, Report
-
-Line = dict[str, Any]
 
 _STATUS_LEVELS = {"mismatch": "error", "inconclusive": "warning"}
 _HINT = (
     "to see which messages these are, set id (--id json:order.id) or preview (--preview 80), "
     "or pass id= to a probe"
 )
-
-
-def shortened(line: Line, most: int) -> Line:
-    """A finding with no more than `most` messages listed."""
-    messages = line["messages"][:most]
-    listed = sum(message["copies"] for message in messages)
-    return line | {"omitted": line["count"] - listed, "messages": messages}
 
 
 class Reporter:
@@ -137,5 +128,4 @@ def _finding_line(
         line["net"] = finding.net
     if finding.reason is not None:
         line["reason"] = finding.reason
-    line["messages"] = list(map(message, finding.messages))
-    return shortened(line, len(finding.messages))
+    return listing(line, list(map(message, finding.messages)))

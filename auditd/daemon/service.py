@@ -13,8 +13,9 @@ from auditd import __version__, config
 from auditd.daemon.audit import Audit
 from auditd.daemon.board import Board
 from auditd.daemon.keeper import MAX_JOURNAL
+from auditd.daemon.lines import shortened
 from auditd.daemon.log import Log, Sink
-from auditd.daemon.reporter import Reporter, shortened
+from auditd.daemon.reporter import Reporter
 from auditd.daemon.systemd import Notifier
 from auditd.errors import InputError
 from auditd.fingerprint import kernel_name
@@ -158,7 +159,8 @@ class _Service:
         except* InputError as errors:
             raise errors.exceptions[0] from None
         self._notifier.tell("STOPPING=1")
-        await audit.judge(audit.observe(self._tick), 0.3)
+        audit.observe(self._tick)
+        await audit.judge(0.3)
         if timed_out:
             for ledger in audit.ledgers():
                 ledger.abandon("the audit ended before all evidence was in")
@@ -177,7 +179,7 @@ class _Service:
         reporting: asyncio.Task[object] | None = None
         while self._requests.stop is None:
             now = audit.observe(self._tick)
-            busy = await audit.judge(now, self._tick)
+            busy = await audit.judge(self._tick)
             audit.start_naming(tasks)
             self._note_ready(now)
             if self._duration is not None and self._time_is_up(self._duration, now, started):

@@ -60,7 +60,7 @@ class Book(ABC):
         self._fold: Fold | None = None
 
     @abstractmethod
-    def judge(self, now: float) -> bool:
+    def judge(self) -> bool:
         """Turn what is overdue into findings. True means that there is more to do at once."""
 
     @property
@@ -120,9 +120,10 @@ class Book(ABC):
         if self.flow.ordered:
             self.tally.doubt("a probe's buffer was full, so some messages have no known order")
         self._count(side, added.count, taken.count)
-        self._running[side] *= added / taken
+        kept = added / taken
+        self._running[side] *= kept
         self._overload(now, now)
-        self._into_fold(side, added / taken)
+        self._into_fold(side, kept)
 
     def _count(self, side: int, seen: int, retracted: int = 0) -> None:
         self.tally.counts["received" if side else "sent"] += seen

@@ -164,7 +164,7 @@ class Ledger(Book):
         latency = Latency(*self._table.take_latency())
         return latency if any(latency.counts) else None
 
-    def judge(self, now: float) -> bool:
+    def judge(self) -> bool:
         more = self._owed > 0 and self._collect_debts()
         for side in (SENT, RECEIVED):
             self._namesakes[side].prune()

@@ -126,7 +126,7 @@ class WindowLedger(Book):
     def _open_by(self, time: float) -> bool:
         return any(window.first <= time for window in self._all())
 
-    def judge(self, now: float) -> bool:
+    def judge(self) -> bool:
         until = min(self.horizon - self.flow.deadline, self.cutoff + self.flow.deadline)
         quiet = takewhile(lambda window: window.last <= until, self._windows.values())
         overdue = list(islice((w for w in quiet if w.first <= self.cutoff), _STEP))

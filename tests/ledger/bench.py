@@ -37,7 +37,7 @@ class Bench:
         self.now += seconds
         for sight in self.ledger.sights:
             sight.horizon = self.now
-        while self.ledger.judge(self.now):
+        while self.ledger.judge():
             pass
 
     def report(self, after=0.0):

@@ -34,7 +34,7 @@ def test_a_send_waits_for_the_receivers_horizon():
     bench = Bench()
     bench.send(b"a")
     bench.ledger.sights[SENT].horizon = 1000
-    bench.ledger.judge(1000)
+    bench.ledger.judge()
     assert bench.ledger.report(1000).status == "pending"
 
 

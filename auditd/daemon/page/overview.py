@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate
 
-from auditd.daemon.board import HISTORY, Line, Row, Snapshot
+from auditd.daemon.board import HISTORY, Row, Snapshot
+from auditd.daemon.lines import Line
 from auditd.ledger import KINDS, STATUSES
 from auditd.text import printable
 
