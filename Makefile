@@ -4,14 +4,16 @@ BIN := $(CURDIR)/.venv/bin
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
 BUILD := pyproject.toml setup.py $(wildcard auditd/*/*.c auditd/*/*.h)
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
+RELEASE := .venv/release
+RELEASED := $(shell cat tests/release/COMMIT)
 
-.PHONY: demo test sanitize chaos bench clean
+.PHONY: demo test sanitize chaos bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
 
 # The tests mostly wait for deadlines, so more of them run at once than there are cores.
-test: .venv/has-test
+test: .venv/has-test $(RELEASE)/COMMIT
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
@@ -32,6 +34,12 @@ chaos: .venv/has-test
 bench: .venv/has-bench
 	"$(BIN)/python" -m benchmarks $(SUITES)
 
+# The script runs inside the release, with the harness that came with it. Fixtures stand for what
+# users have on disk, so never write them again to make a test pass.
+fixtures: $(RELEASE)/COMMIT
+	ln -sfn "$(CURDIR)/tests/release" $(RELEASE)/tests/release
+	cd $(RELEASE) && "$(BIN)/python" -m tests.release.write_fixtures
+
 clean:
 	rm -rf .venv build *.egg-info auditd/*/*.so
 
@@ -45,3 +53,15 @@ clean:
 .venv/has-%: $(BUILD) | .venv/pyvenv.cfg
 	$(PIP) -e '.[$*]'
 	touch $@ .venv/has-daemon
+
+# The released package, which shares the dependencies in .venv. A copy of the tree that lacks the
+# history goes without it, and the tests that need it skip.
+$(RELEASE)/COMMIT: tests/release/COMMIT | .venv/has-test
+	rm -rf $(RELEASE) build/release
+	if git cat-file -e $(RELEASED) 2>/dev/null; then \
+		mkdir -p build/release && git archive $(RELEASED) | tar -x -C build/release && \
+		$(PIP) --no-deps --no-index --no-build-isolation --target $(RELEASE) ./build/release && \
+		mkdir $(RELEASE)/tests && \
+		cp build/release/tests/__init__.py build/release/tests/harness.py $(RELEASE)/tests && \
+		rm -rf build/release && cp $< $@; \
+	else echo "The released commit is not in this tree's history, so it is not installed."; fi

@@ -1,0 +1,35 @@
+"""Where the fixtures are, and the settings that their state is written and opened with."""
+
+from pathlib import Path
+
+FIXTURES = Path(__file__).resolve().parent / "fixtures"
+# The most that a duration may be. What must stay open or stored does so for this long.
+LONGEST = "3650d"
+SHORT = "1s"
+
+# For each flow: its deadline, and its other settings.
+FLOWS = {
+    "faults": (SHORT, ""),
+    "tapped": (SHORT, r"id = 'regex:(\d+)'" + "\npreview = 20"),
+    "missing": (SHORT, "windowed = true"),
+    "open": (LONGEST, ""),
+    "fold": (LONGEST, "max_tracked = 4"),
+    "window": (LONGEST, "windowed = true"),
+    "order": (LONGEST, "ordered = true"),
+    "blind": (LONGEST, ""),
+    "live": (LONGEST, ""),
+    "journal": (LONGEST, ""),
+    "journal-window": (LONGEST, "windowed = true"),
+}
+
+
+def settings(probes, taps, *, interval="100ms", timeout="30s", hurried=()):
+    """`taps` are two endpoints. The flows in `hurried` get a short deadline, and so a verdict."""
+    text = f"""interval = "{interval}"\nstate_dir = "state"\nretention = "{LONGEST}"
+        [probes]\nbind = "{probes}"\nkey = "keys/daemon.key"\ntimeout = "{timeout}"\n"""
+    for flow, (deadline, rest) in FLOWS.items():
+        text += f'[flows.{flow}]\ndeadline = "{SHORT if flow in hurried else deadline}"\n{rest}\n'
+        for point, tap in zip(("sent", "received"), taps, strict=True):
+            text += f"[flows.{flow}.points.{point}]\n"
+            text += f'connect = "{tap}"\n' if flow == "tapped" else ""
+    return text
