@@ -5,7 +5,7 @@ from typing import Annotated, TypeAlias, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from auditd.fingerprint.key import RESIDUE_BYTES
+from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.rules import Rules
 from auditd.text import MAX_ID
 

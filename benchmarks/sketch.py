@@ -6,8 +6,8 @@ from functools import partial
 from statistics import mean
 
 from auditd import Key
-from auditd.fingerprint.key import pack
 from auditd.fingerprint.sketch import CELL_BYTES, Decoder, encode
+from auditd.kernel.residues import pack
 from benchmarks.measure import Row, best_of, duration
 
 

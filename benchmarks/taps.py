@@ -99,8 +99,8 @@ def _all_faulty(key: Key, batches: list[tuple[list[bytes], list[bytes]]]) -> Non
     for pair in batches:
         for side, batch in zip((SENT, RECEIVED), pair, strict=True):
             ledger.add(side, Evidence(*key.digest(batch), batch, raw=True), 0.0)
-    for sight in ledger.sights:
-        sight.horizon = 100.0
+    for coverage in ledger.coverage:
+        coverage.horizon = 100.0
     while ledger.judge():
         pass
     if ledger.report(100.0).counts["corrupted"] != 1000 * len(batches):

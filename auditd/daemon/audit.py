@@ -174,7 +174,7 @@ class Audit:
         for flow in self.flows.values():
             for point, ledger in flow.ledgers.items():
                 idle = ledger not in self._namers
-                if idle and isinstance(ledger, WindowLedger) and ledger.next_case():
+                if idle and isinstance(ledger, WindowLedger) and ledger.next_to_name():
                     assert self.server is not None
                     self._namers[ledger] = tasks.create_task(Namer(flow, point, self.server).run())
 

@@ -15,10 +15,10 @@ from auditd.daemon.tap import Tap, TapSpec
 from auditd.daemon.tapped import TappedPoint
 from auditd.daemon.view import View
 from auditd.fingerprint import Fingerprint, Key
+from auditd.kernel.records import ITEM
 from auditd.ledger import Ledger, WindowLedger
-from auditd.ledger._table import ITEM
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.messages import LedgerState
-from auditd.ledger.sight import ALLOWANCE
 from auditd.ledger.windows import WindowsState
 
 # Messages that a stored finding lists. The log shows the first `max_named`.
@@ -83,8 +83,8 @@ class FlowAudit:
 
     def _blink(self, start: float, end: float, why: str, *, startup: bool = False) -> None:
         for ledger in self.ledgers.values():
-            for sight in ledger.sights:
-                sight.blink(start, end, why, startup=startup)
+            for coverage in ledger.coverage:
+                coverage.add_blind_span(start, end, why, startup=startup)
 
     @property
     def has_traffic(self) -> bool:
@@ -135,14 +135,16 @@ class FlowAudit:
         state = msgspec.msgpack.decode(stored.state, type=_FlowState)
         for name, ledger in self.ledgers.items():
             if name not in state.ledgers:
-                for sight in ledger.sights:
-                    sight.blink(-math.inf, now + ALLOWANCE, f"{name} is a new point", startup=True)
+                for coverage in ledger.coverage:
+                    coverage.add_blind_span(
+                        -math.inf, now + ALLOWANCE, f"{name} is a new point", startup=True
+                    )
                 continue
             entry = msgspec.msgpack.decode(
                 state.ledgers[name], type=_LedgerEntry, dec_hook=self._fingerprint
             )
             if entry.shape != self._shapes[name]:
-                ledger.inherit(entry.state.book, now + ALLOWANCE)
+                ledger.inherit(entry.state.base, now + ALLOWANCE)
             elif isinstance(ledger, Ledger) and isinstance(entry.state, LedgerState):
                 history = stored.histories.get(name)
                 ledger.restore(entry.state, history.pieces if history else [])
@@ -152,7 +154,9 @@ class FlowAudit:
             if name in state.rosters:
                 roster.state = state.rosters[name]
             else:
-                roster.view.blink(-math.inf, now + ALLOWANCE, "probes are new here", startup=True)
+                roster.view.add_blind_span(
+                    -math.inf, now + ALLOWANCE, "probes are new here", startup=True
+                )
 
     def _fingerprint(self, _: type, packed: Any) -> Fingerprint:
         try:

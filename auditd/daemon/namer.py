@@ -10,8 +10,8 @@ from auditd.daemon.flow import FlowAudit
 from auditd.daemon.roster import Roster
 from auditd.daemon.server import Gone, ProbeServer
 from auditd.fingerprint import Fingerprint, sketch
-from auditd.fingerprint.key import pack
-from auditd.ledger import RECEIVED, SENT, WindowLedger
+from auditd.kernel.residues import pack
+from auditd.ledger import RECEIVED, SENT, Side, WindowLedger
 from auditd.ledger.windows import MAX_DIFFERENCE, Difference, Window
 
 _FIRST_CELLS = 48
@@ -48,7 +48,7 @@ class Namer:
 
     async def run(self) -> None:
         """Work until no window is sealed."""
-        while case := self._ledger.next_case():
+        while case := self._ledger.next_to_name():
             await self._settle(case)
 
     async def _settle(self, case: list[Window]) -> None:
@@ -84,7 +84,7 @@ class Namer:
         )
 
     async def _decode(self, case: list[Window]) -> dict[int, int]:
-        ranges: dict[tuple[int, bytes], list[wire.Range]] = {}
+        ranges: dict[tuple[Side, bytes], list[wire.Range]] = {}
         net = Fingerprint(self._key)
         for window in case:
             net *= window.net

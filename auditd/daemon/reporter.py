@@ -13,9 +13,10 @@ from auditd.daemon.keeper import Keeper
 from auditd.daemon.lines import Line, listing, shortened
 from auditd.daemon.log import Log
 from auditd.daemon.store import StoredFinding, Writer
-from auditd.ledger import SIDES, STATUSES, Finding, Named, Report
+from auditd.ledger import STATUSES, Finding, Named, Report
 
 _STATUS_LEVELS = {"mismatch": "error", "inconclusive": "warning"}
+SIDES = ("sent", "received")
 _HINT = (
     "to see which messages these are, set id (--id json:order.id) or preview (--preview 80), "
     "or pass id= to a probe"

@@ -13,7 +13,7 @@ from auditd import wire
 from auditd.daemon.view import View
 from auditd.fingerprint import Fingerprint, Key
 from auditd.ledger import Evidence, Ledger
-from auditd.ledger.sight import ALLOWANCE
+from auditd.ledger.coverage import ALLOWANCE
 
 # Live probes at one point, and past ones that are remembered so that a late batch counts once.
 MAX_LIVE = 10_000
@@ -47,11 +47,6 @@ class RosterState(Struct):
     speaker: bytes = b""
     # The messages that its fingerprints have stood for, in all.
     claimed: int = 0
-
-
-def _magnitude(fingerprint: Fingerprint) -> int:
-    _, _, count, zeros = fingerprint._state()
-    return abs(count) + abs(zeros)
 
 
 class Roster:
@@ -122,7 +117,7 @@ class Roster:
                 "some messages were read before the flow's frames, topics or canonical was known"
             )
         if error is not None:
-            self.view.blink(min(batch.since, now), now + ALLOWANCE, error)
+            self.view.add_blind_span(min(batch.since, now), now + ALLOWANCE, error)
         member.seq = batch.seq
         self.beat(member, batch.seq, batch.until, now)
         if batch.goodbye:
@@ -146,7 +141,7 @@ class Roster:
             raise wire.ProtocolError(f"a batch is not valid: {error}") from None
         parts = [part for fold in folds for part in fold]
         parts += [change for changes in windows for _, change, _ in changes]
-        claimed = self.state.claimed + sum(map(_magnitude, parts))
+        claimed = self.state.claimed + sum(part.magnitude for part in parts)
         claimed += sum(taken for changes in windows for _, _, taken in changes)
         if claimed > MAX_CLAIMED:
             raise wire.ProtocolError("a batch is not valid: its counts are out of range")
@@ -200,7 +195,7 @@ class Roster:
         dead = {key: m for key, m in state.live.items() if now - m.heard > timeout}
         for identity, member in dead.items():
             self._retire(identity)
-            view.blink(member.horizon, now + ALLOWANCE, f"probe {member.name} went silent")
+            view.add_blind_span(member.horizon, now + ALLOWANCE, f"probe {member.name} went silent")
         present, sources = len(state.live) + state.vacated, view.point.sources
         if not state.complete:
             if needed and state.needed is None:
@@ -212,13 +207,15 @@ class Roster:
             # Probes that start together are given the benefit of their first moments. One that
             # came long after the traffic was probably added to a running application.
             if state.needed is not None and state.born - state.needed > timeout:
-                view.blink(-math.inf, now + ALLOWANCE, "there was no probe yet", startup=True)
+                view.add_blind_span(
+                    -math.inf, now + ALLOWANCE, "there was no probe yet", startup=True
+                )
         # Once a place is filled again, an earlier goodbye no longer vouches for it.
         state.vacated = min(state.vacated, max(0, sources - len(state.live)))
         if present < sources:
-            view.go_blind(now, f"{present} of {sources} probes are left")
+            view.open_blind_span(now, f"{present} of {sources} probes are left")
         else:
-            view.recover(now + ALLOWANCE)
+            view.close_blind_span(now + ALLOWANCE)
         horizon = min((member.horizon for member in state.live.values()), default=now - ALLOWANCE)
         view.advance(horizon if now >= self._grace_until else -math.inf)
         return list(dead.values())

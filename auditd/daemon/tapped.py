@@ -9,7 +9,7 @@ from auditd.daemon.tap import Tap
 from auditd.daemon.view import View
 from auditd.fingerprint import Key
 from auditd.ledger import Evidence, Ledger
-from auditd.ledger.sight import ALLOWANCE
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.rules import Raw
 
 # While the process does not run, nothing reads its sockets, and publishers fill up and drop.
@@ -46,8 +46,8 @@ class TappedPoint:
         self._keep_messages = bool(view.flow.id or view.flow.preview)
         if self._blind:
             # After a restart, the span begins where the stored evidence ends.
-            start = min(sight.horizon for sight in view.sights())
-            view.go_blind(start, "the taps are starting", startup=self.seen_at == math.inf)
+            start = min(coverage.horizon for coverage in view.coverage())
+            view.open_blind_span(start, "the taps are starting", startup=self.seen_at == math.inf)
         for tap in taps:
             tap.deliver = self._deliver
             pump.visit(tap)
@@ -96,9 +96,9 @@ class TappedPoint:
 
         absence, startup = self._absence(), self.seen_at == math.inf
         if absence and incidents:  # the span will bear the lasting reason, so say the other now
-            self.view.blink(start, now, incidents[0], startup=startup)
+            self.view.add_blind_span(start, now, incidents[0], startup=startup)
         if problem := absence or next(iter(incidents), None):
-            self.view.go_blind(start, problem, startup=startup)
+            self.view.open_blind_span(start, problem, startup=startup)
             self._blind, self._back, self._drained = True, None, None
         elif self._blind:
             self._recover(now, empty)
@@ -134,9 +134,9 @@ class TappedPoint:
         if self._back is None:
             self._back = now
             if self.seen_at == math.inf:
-                self.view.go_blind(now, "the audit was starting", startup=True)
+                self.view.open_blind_span(now, "the audit was starting", startup=True)
         if self._drained is None and empty >= self._back - ALLOWANCE / 5:
             self._drained = now
         if self._drained is not None and now >= self._drained + ALLOWANCE:
-            self.view.recover(now)
+            self.view.close_blind_span(now)
             self._blind, self.seen_at = False, min(self.seen_at, now)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from auditd.config import Flow
-from auditd.ledger import RECEIVED, SENT, Ledger, WindowLedger
-from auditd.ledger.sight import Sight
+from auditd.ledger import RECEIVED, SENT, Ledger, Side, WindowLedger
+from auditd.ledger.coverage import Coverage
 
 
 class Feed(NamedTuple):
     ledger: Ledger | WindowLedger
-    side: int
+    side: Side
     lane: int  # 0 for all of the point's messages, or else its filter of that number
 
 
@@ -29,25 +29,25 @@ class View:
             lane = 1 + self.rules.filters.index(topics) if topics else 0
             self.feeds.append(Feed(ledgers[follower], SENT, lane))
 
-    def sights(self) -> Iterator[Sight]:
+    def coverage(self) -> Iterator[Coverage]:
         for ledger, side, _ in self.feeds:
-            yield ledger.sights[side]
+            yield ledger.coverage[side]
 
     def advance(self, horizon: float, awaited: str | None = None) -> None:
-        for sight in self.sights():
-            sight.horizon, sight.awaited = horizon, awaited and self._explain(awaited)
+        for coverage in self.coverage():
+            coverage.horizon, coverage.awaited = horizon, awaited and self._explain(awaited)
 
-    def go_blind(self, start: float, why: str, *, startup: bool = False) -> None:
-        for sight in self.sights():
-            sight.go_blind(start, self._explain(why), startup=startup)
+    def open_blind_span(self, start: float, why: str, *, startup: bool = False) -> None:
+        for coverage in self.coverage():
+            coverage.open_blind_span(start, self._explain(why), startup=startup)
 
-    def recover(self, end: float) -> None:
-        for sight in self.sights():
-            sight.recover(end)
+    def close_blind_span(self, end: float) -> None:
+        for coverage in self.coverage():
+            coverage.close_blind_span(end)
 
-    def blink(self, start: float, end: float, why: str, *, startup: bool = False) -> None:
-        for sight in self.sights():
-            sight.blink(start, end, self._explain(why), startup=startup)
+    def add_blind_span(self, start: float, end: float, why: str, *, startup: bool = False) -> None:
+        for coverage in self.coverage():
+            coverage.add_blind_span(start, end, self._explain(why), startup=startup)
 
     def forget_order(
         self, why: str | None = "several sources at once have no common order"

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
 from auditd.errors import InputError
-from auditd.files import _lines
 from auditd.files.source import Advance, Source
 from auditd.fingerprint import Key
 from auditd.fingerprint.canonical import MAX_DEPTH, json_reader
+from auditd.kernel import lines
 
 
 class Batch(NamedTuple):
@@ -19,7 +19,7 @@ class Batch(NamedTuple):
 
     def records(self) -> list[bytes]:
         """One for each residue. Only naming and the check of a sort need them."""
-        return _lines.records(self.text, self.source.exact)
+        return lines.records(self.text, self.source.exact)
 
 
 def batches(key: Key, source: Source, advance: Advance) -> Iterator[Batch]:
@@ -27,7 +27,7 @@ def batches(key: Key, source: Source, advance: Advance) -> Iterator[Batch]:
         if source.format == "jsonl":
             residues = _json_residues(key, source, before, text)
         else:
-            residues = _lines.digest(key.p, text, source.exact)
+            residues = lines.digest(key.p, text, source.exact)
         if residues:
             yield Batch(source, before, text, residues)
 
@@ -35,9 +35,9 @@ def batches(key: Key, source: Source, advance: Advance) -> Iterator[Batch]:
 def _json_residues(key: Key, source: Source, before: int, text: bytes) -> bytes:
     read, envelope = json_reader(key).read, key.residue([])
     residues = []
-    for record in _lines.records(text, False):
+    for record in lines.records(text, False):
         if (residue := read(record, envelope)) is None:
-            index = [_lines.records(line, False) for line in text.split(b"\n")].index([record])
+            index = [lines.records(line, False) for line in text.split(b"\n")].index([record])
             line = source.line_number(before + index)
             raise InputError(f"{source.name}: line {line} {_fault(record)}")
         residues.append(residue)

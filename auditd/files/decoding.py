@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from auditd.errors import InputError
-from auditd.files._lines import newlines
+from auditd.kernel import lines
 from auditd.text import marked_encoding
 
 # Small enough to stay in the processor's cache from one step to the next.
@@ -95,7 +95,7 @@ def _transcode(blocks: Iterator[bytes], codec: str) -> Iterator[bytes]:
     try:
         for block in chain(filter(None, blocks), [b""]):
             text = decoder.decode(block, final=not block).encode()
-            line += newlines(text)
+            line += lines.newlines(text)
             yield text
     except UnicodeDecodeError as error:
         line += error.object[: error.start].decode(error.encoding, "replace").count("\n")

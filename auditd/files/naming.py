@@ -9,8 +9,8 @@ from auditd.files.batches import batches
 from auditd.files.runner import Runner
 from auditd.files.source import Advance, Source
 from auditd.fingerprint import Fingerprint, Key
-from auditd.fingerprint.key import RESIDUE_BYTES, pack, split
 from auditd.fingerprint.sketch import Decoder, add_cells, encode, explains, subtract_cells
+from auditd.kernel.residues import RESIDUE_BYTES, pack, split
 from auditd.text import as_text
 
 # Distinct records that can be named. Decoding that many takes about 40 MB.

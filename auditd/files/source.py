@@ -9,8 +9,8 @@ from itertools import pairwise
 from typing import BinaryIO, Literal, NamedTuple, TypeAlias
 
 from auditd.errors import InputError
-from auditd.files._lines import newlines
 from auditd.files.decoding import BLOCK_BYTES, HEAD_BYTES, decode, is_plain
+from auditd.kernel import lines
 
 Format: TypeAlias = Literal["lines", "jsonl", "raw"]
 FORMATS: tuple[Format, ...] = ("lines", "jsonl", "raw")
@@ -84,7 +84,7 @@ class Source(NamedTuple):
                     text = b"".join([unfinished, memoryview(block)[:cut]])
                     unfinished.clear()
                     yield before, text
-                    before += newlines(text)
+                    before += lines.newlines(text)
                 unfinished += block[cut:]
             yield before, bytes(unfinished)
 
@@ -92,7 +92,7 @@ class Source(NamedTuple):
         """The file's number for a line of this source. A part must read all that is before it."""
         if self.part is not None:
             with self._open() as file:
-                index += sum(map(newlines, _blocks(file, range(self.part.start), unwatched)))
+                index += sum(map(lines.newlines, _blocks(file, range(self.part.start), unwatched)))
         return index + 1
 
     @contextmanager

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Literal, TypeAlias
 
-from auditd.files._lines import horner
 from auditd.files.batches import Batch, batches
 from auditd.files.runner import Runner
 from auditd.files.source import Advance, Source
 from auditd.fingerprint import Fingerprint, Key
 from auditd.fingerprint.queue import queue_base
+from auditd.kernel import lines
 
 # What is asked of the records' order: nothing, to be as another's, or to ascend.
 Order: TypeAlias = Literal["any", "same", "sorted"]
@@ -29,7 +29,7 @@ class Summary:
     def add(self, batch: Batch, order: Order) -> None:
         key = self.fingerprint.key
         if order == "same":
-            self.sequence = horner(key.p, queue_base(key), self.sequence, batch.residues)
+            self.sequence = lines.horner(key.p, queue_base(key), self.sequence, batch.residues)
         if order == "sorted" and not self.descent:
             records = batch.records()
             if batch.source.exact:  # as in sort, the ending takes no part in the order

@@ -14,8 +14,8 @@ from auditd.errors import InputError
 from auditd.files.source import FORMATS, Format
 from auditd.files.summary import Summary
 from auditd.fingerprint import Fingerprint, Key
-from auditd.fingerprint.key import RESIDUE_BYTES, pack
 from auditd.fingerprint.primes import is_prime
+from auditd.kernel.residues import RESIDUE_BYTES, pack
 
 VERSION = 1
 _SEED_BYTES = 16

@@ -3,9 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from auditd.fingerprint._field import Frame, Message
 from auditd.fingerprint.key import Key, kernel_name
 from auditd.fingerprint.multiset import Fingerprint
+from auditd.kernel.frames import Frame, Message
 
 if TYPE_CHECKING:
     from auditd.fingerprint.canonical import json_digest

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from auditd.fingerprint._field import Message
-from auditd.fingerprint._json import MAX_BYTES, MAX_DEPTH, Reader
-from auditd.fingerprint.key import Key, split
-from auditd.fingerprint.siphash import hash_secret
+from auditd.fingerprint.key import Key, hash_secret
+from auditd.kernel import json
+from auditd.kernel.frames import Message
+from auditd.kernel.residues import split
 
 __all__ = ["MAX_BYTES", "MAX_DEPTH", "json_digest", "json_reader"]
+
+MAX_BYTES, MAX_DEPTH = json.MAX_BYTES, json.MAX_DEPTH
 
 
 # A reader's tables cost as much as a few dozen messages, and a process has few keys.
 @lru_cache(maxsize=16)
-def json_reader(key: Key) -> Reader:
-    return Reader(key.p, hash_secret(key, "pair"))
+def json_reader(key: Key) -> json.Reader:
+    return json.Reader(key.p, hash_secret(key, "pair"))
 
 
 def json_digest(key: Key, messages: Sequence[Message]) -> tuple[bytes, bytes]:

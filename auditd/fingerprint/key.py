@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Iterable
 from typing import Self
 
-from auditd.fingerprint._field import Field, Message
 from auditd.fingerprint.primes import divisor_chance, is_prime, random_below, random_prime
-from auditd.kernel import SIMD
+from auditd.kernel import SIMD, field
+from auditd.kernel.frames import Message
+from auditd.kernel.residues import pack
 
 # The largest prime whose residues can be added in 16 bytes without overflow.
 MAX_BITS = 127
-RESIDUE_BYTES = 16
 
 
 class Key:
@@ -27,7 +27,7 @@ class Key:
             raise ValueError("r must be at least 0 and below p")
         self._p = p
         self._r = r
-        self.field = Field(p, r, SIMD)
+        self.field = field.Field(p, r, SIMD)
 
     @classmethod
     def generate(cls, bits: int = MAX_BITS) -> Self:
@@ -81,21 +81,11 @@ class Key:
         return type(self), (self._p, self._r)
 
 
-def pack(residues: Iterable[int]) -> bytes:
-    """Residues in the packed form that batches use."""
-    return b"".join([x.to_bytes(RESIDUE_BYTES, "little") for x in residues])
-
-
-def unpack(packed: bytes) -> list[int]:
-    """The inverse of `pack`."""
-    return [int.from_bytes(residue, "little") for residue in split(packed)]
-
-
-def split(packed: bytes) -> list[bytes]:
-    """Packed residues one by one, each still packed."""
-    return [packed[at : at + RESIDUE_BYTES] for at in range(0, len(packed), RESIDUE_BYTES)]
+def hash_secret(key: Key, purpose: str) -> int:
+    """The 128-bit SipHash key that belongs to this key and this purpose."""
+    return int.from_bytes(key.secret(purpose)[:16], "little")
 
 
 def kernel_name() -> str:
     """Which kernel runs: ``c-avx2``, ``c`` or ``python``."""
-    return Field(3, 0, SIMD).kernel
+    return field.Field(3, 0, SIMD).kernel

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Self
 
-from auditd.fingerprint._field import Message, Product
-from auditd.fingerprint.key import RESIDUE_BYTES, Key
+from auditd.fingerprint.key import Key
+from auditd.kernel import field
+from auditd.kernel.frames import Message
+from auditd.kernel.residues import RESIDUE_BYTES
 
 # The product of the non-zero factors, the count, and the number of zero factors.
 _PACKED = struct.Struct("<16sqq")
@@ -15,7 +17,7 @@ _PACKED = struct.Struct("<16sqq")
 _UPDATE_BATCH = 256
 
 
-class Fingerprint(Product):
+class Fingerprint(field.Product):
     """The product of (residue + r) mod p over a multiset of messages, with its count.
 
     Order makes no difference, and the number of copies does. Threads may share one.
@@ -58,6 +60,12 @@ class Fingerprint(Product):
             return False
         numerator, denominator, count, zeros = self._state()
         return numerator == denominator and not count and not zeros
+
+    @property
+    def magnitude(self) -> int:
+        """A bound on what this can add to any count, for checking one that comes from outside."""
+        _, _, count, zeros = self._state()
+        return abs(count) + abs(zeros)
 
     def update(self, messages: Iterable[Message]) -> None:
         """Multiply many messages in. Like ``set.update``, it may stop part-way on an error."""

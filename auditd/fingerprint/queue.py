@@ -1,7 +1,7 @@
 """Karp and Rabin's fingerprint of a queue."""
 
-from auditd.fingerprint._field import Message
 from auditd.fingerprint.key import Key
+from auditd.kernel.frames import Message
 
 
 def queue_base(key: Key) -> int:

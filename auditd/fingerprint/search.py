@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 
-from auditd.fingerprint._field import Frame, Message
 from auditd.fingerprint.key import Key
 from auditd.fingerprint.queue import QueueFingerprint
+from auditd.kernel.frames import Frame, Message
 
 
 def _bytes(frame: Frame) -> bytes:

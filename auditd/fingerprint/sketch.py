@@ -15,12 +15,11 @@ difference are enough to recover it, however large the multisets are.
 
 from collections.abc import Iterable, Mapping
 
-from auditd.fingerprint import _sketch
-from auditd.fingerprint._field import Message
-from auditd.fingerprint._sketch import CELL_BYTES, MAX_CELLS
-from auditd.fingerprint.key import Key, pack
+from auditd.fingerprint.key import Key, hash_secret
 from auditd.fingerprint.multiset import Fingerprint
-from auditd.fingerprint.siphash import hash_secret
+from auditd.kernel import sketch as kernel
+from auditd.kernel.frames import Message
+from auditd.kernel.residues import pack
 
 __all__ = [
     "CELL_BYTES",
@@ -33,6 +32,7 @@ __all__ = [
     "subtract_cells",
 ]
 
+CELL_BYTES, MAX_CELLS = kernel.CELL_BYTES, kernel.MAX_CELLS
 # The first request, 2 KiB, names up to about 40 differences. Each later one doubles the total.
 _FIRST_CELLS = 64
 
@@ -41,20 +41,20 @@ def encode(key: Key, added: bytes, removed: bytes, start: int, stop: int) -> byt
     """Cells [start, stop) of the packed residues `added`, less those `removed`."""
     if not 0 <= start <= stop <= MAX_CELLS:
         raise ValueError(f"cells [{start}, {stop}) are not a range within [0, {MAX_CELLS})")
-    return _sketch.encode(key.p, hash_secret(key, "sketch"), added, removed, start, stop)
+    return kernel.encode(key.p, hash_secret(key, "sketch"), added, removed, start, stop)
 
 
 def add_cells(key: Key, a: bytes, b: bytes) -> bytes:
     """The cells of two multisets together, from the same range of each."""
-    return _sketch.merge(key.p, a, b, False)
+    return kernel.merge(key.p, a, b, False)
 
 
 def subtract_cells(key: Key, a: bytes, b: bytes) -> bytes:
     """The cells of one multiset less another, from the same range of each."""
-    return _sketch.merge(key.p, a, b, True)
+    return kernel.merge(key.p, a, b, True)
 
 
-class Decoder(_sketch.Peeler):
+class Decoder(kernel.Peeler):
     """Recovers a difference from its cells, given in order from cell 0. Confirm it with `explains`.
 
     `extend` raises ValueError for malformed cells, which change nothing, and for cells that

@@ -1,14 +1,10 @@
 """Fingerprints of strings, and of ordered pairs of fingerprints."""
 
-from functools import lru_cache
 from typing import Self
 
-from auditd.fingerprint._field import Frame
-from auditd.fingerprint.key import Key
-from auditd.fingerprint.siphash import hash_secret, siphash
-
-# A fingerprint's value, and the height of its tree of pairs. A string has height 0.
-Node = tuple[int, int]
+from auditd.fingerprint.key import Key, hash_secret
+from auditd.kernel.frames import Frame
+from auditd.kernel.trees import Node, pair
 
 
 class ValueFingerprint:
@@ -88,20 +84,3 @@ def combine(left: ValueFingerprint, right: ValueFingerprint) -> ValueFingerprint
     if right.key != key:
         raise ValueError("the fingerprints were made with different keys")
     return ValueFingerprint(key, pair(key.p, hash_secret(key, "pair"), left._node, right._node))
-
-
-def pair(p: int, secret: int, left: Node, right: Node) -> Node:
-    """a·left + b·right + c, where each height has its own random a, b and c.
-
-    With one a and b throughout, ((w, x), (y, z)) would equal ((w, y), (x, z)), as ab = ba. Heights
-    fall along a path, so here each path has its own monomial, and each tree its own polynomial.
-    """
-    height = max(left[1], right[1]) + 1
-    a, b, c = _weights(secret, height)
-    return (a * left[0] + b * right[0] + c) % p, height
-
-
-# Room for every height of ordinary data, under a few keys at once.
-@lru_cache(maxsize=4096)
-def _weights(secret: int, height: int) -> tuple[int, ...]:
-    return tuple(siphash(secret, 3 * height + n) for n in range(3))

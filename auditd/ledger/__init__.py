@@ -5,12 +5,12 @@ from auditd.ledger.events import (
     KINDS,
     RECEIVED,
     SENT,
-    SIDES,
     STATUSES,
     Evidence,
     Finding,
     Named,
     Report,
+    Side,
 )
 from auditd.ledger.messages import Ledger
 from auditd.ledger.windows import WindowLedger
@@ -20,12 +20,12 @@ __all__ = [
     "KINDS",
     "RECEIVED",
     "SENT",
-    "SIDES",
     "STATUSES",
     "Evidence",
     "Finding",
     "Ledger",
     "Named",
     "Report",
+    "Side",
     "WindowLedger",
 ]

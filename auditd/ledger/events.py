@@ -1,16 +1,28 @@
 """What goes into a ledger, and what comes out."""
 
+from enum import IntEnum
+from functools import cached_property
 from itertools import compress
 from typing import Any, Self
 
 from msgspec import Struct
 
-from auditd.fingerprint.key import RESIDUE_BYTES, split
+from auditd.kernel.residues import RESIDUE_BYTES, split
 from auditd.ledger.latency import Latency
 
-# The two sides of a ledger. The other side is always `1 - side`.
-SENT, RECEIVED = 0, 1
-SIDES = ("sent", "received")
+
+class Side(IntEnum):
+    """The two sides of a ledger. The numbers index its pairs, and are stored."""
+
+    SENT = 0
+    RECEIVED = 1
+
+    @cached_property
+    def other(self) -> "Side":
+        return Side(1 - self)
+
+
+SENT, RECEIVED = Side
 
 # Counts that come with a finding, in the order that findings are logged.
 KINDS = (
@@ -63,7 +75,7 @@ class Named(Struct, frozen=True, gc=False):
     copies: int
     size: int
     seen: float
-    side: int
+    side: Side
     preview: str | None = None
     window: int | None = None
 

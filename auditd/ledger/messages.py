@@ -18,17 +18,18 @@ these rules that applies then decides it:
 
 import math
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.ledger._table import RAW, RETRACTION, SOFT, TIMED, Copy, Table
-from auditd.ledger.book import Book, BookState
-from auditd.ledger.events import RECEIVED, SENT, Evidence
+from auditd.kernel import table as kernel
+from auditd.kernel.records import RAW, RETRACTION, SOFT, TIMED, Copy, Counts
+from auditd.ledger.base import BaseLedger, BaseState
+from auditd.ledger.coverage import ALLOWANCE, Span
+from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.ledger.naming import MAX_HELD, Describer, Description, Namesakes
+from auditd.ledger.naming import MAX_HELD, Describer, Description, IdIndex
 from auditd.ledger.order import Order, OrderState
-from auditd.ledger.sight import ALLOWANCE, Span
 
 # Copies judged in one call: about 10 ms, so that reading and reports get their turns.
 STEP = 1_000
@@ -41,7 +42,7 @@ _LATE_CURSOR = 1
 class LedgerState(Struct, tag="messages"):
     """A stored ledger, apart from its history."""
 
-    book: BookState
+    base: BaseState = field(name="book")
     items: bytes
     copies: bytes
     details: list[Description]
@@ -51,12 +52,12 @@ class LedgerState(Struct, tag="messages"):
     order: OrderState | None
 
 
-class Ledger(Book):
+class Ledger(BaseLedger):
     def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
         super().__init__(key, flow, room=room)
-        self._table = Table(flow.max_tracked, flow.deadline, BOUNDS)
+        self._table = kernel.Table(flow.max_tracked, flow.deadline, BOUNDS)
         self._describer = Describer(flow)
-        self._namesakes = [Namesakes(self._table, side, self._describer) for side in (0, 1)]
+        self._by_id = [IdIndex(self._table, side, self._describer) for side in Side]
         self._order = Order(key, flow, self._table, self._describer) if flow.ordered else None
         self._owed = 0  # sends counted as lost, whose receipts may yet come
         self._unnamed = 0  # the same, of folds that did not balance
@@ -64,7 +65,7 @@ class Ledger(Book):
         self._lead = 0.0  # the longest that a receipt has come ahead of its send
         self._fold_tried = False
 
-    def add(self, side: int, evidence: Evidence, now: float, since: float | None = None) -> None:
+    def add(self, side: Side, evidence: Evidence, now: float, since: float | None = None) -> None:
         """Take in evidence that arrives now, of messages that passed no earlier than `since`."""
         since = now if since is None else since
         flags = TIMED if now - since <= MAX_TIMED_AGE else 0
@@ -75,29 +76,29 @@ class Ledger(Book):
         self._arrive(side, min(since, now - lead), now)
         self._lead = max(self._lead, lead)
         # What may be a subscription is counted only once it has matched.
-        self._count(side, len(evidence) + before[2 + side] - after[2 + side])
-        if matched := before[3 - side] - after[3 - side]:
-            self._count(1 - side, matched)
+        self._count(side, len(evidence) + before.soft[side] - after.soft[side])
+        if matched := before.soft[side.other] - after.soft[side.other]:
+            self._count(side.other, matched)
         if self._order is not None:
             self._order.add(side, evidence, now)
         self._make_room(after, now)
 
-    def retract(self, side: int, evidence: Evidence, now: float) -> None:
+    def retract(self, side: Side, evidence: Evidence, now: float) -> None:
         """Take back copies that a side reported. Each cancels one, as its other half would."""
-        self._running[1 - side].add_residues(evidence.residues)
-        before, after = self._enter(1 - side, evidence, now, RETRACTION)
+        self._running[side.other].add_residues(evidence.residues)
+        before, after = self._enter(side.other, evidence, now, RETRACTION)
         self._count(side, 0, len(evidence))
         if self._fold is not None:
-            self._fold.sends -= after[1 - side] - before[1 - side]
+            self._fold.sends -= after.open[side.other] - before.open[side.other]
         self._make_room(after, now)
 
     def _enter(
-        self, side: int, evidence: Evidence, now: float, flags: int
-    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        self, side: Side, evidence: Evidence, now: float, flags: int
+    ) -> tuple[Counts, Counts]:
         table, details = self._table, evidence.details
         before = table.counts()
         if evidence.raw and details is not None:
-            if before[5] < MAX_HELD:
+            if before.held < MAX_HELD:
                 flags |= RAW
             else:
                 details = [self._describer.describe(message) for message in details]
@@ -107,47 +108,49 @@ class Ledger(Book):
         self._last_seen, self._fold_tried = now, False
         return before, table.counts()
 
-    def _make_room(self, counts: tuple[int, ...], now: float) -> None:
-        excess = counts[SENT] + counts[RECEIVED] - self.flow.max_tracked
+    def _make_room(self, counts: Counts, now: float) -> None:
+        excess = sum(counts.open) - self.flow.max_tracked
         while excess > 0:
-            heads = [self._table.oldest(side, math.inf, 1) for side in (SENT, RECEIVED)]
-            times = [head[0][1] if head else math.inf for head in heads]
-            side = times.index(min(times))
+            heads = [self._table.oldest(side, math.inf, 1) for side in Side]
+            times = [head[0].time if head else math.inf for head in heads]
+            side = Side(times.index(min(times)))
             self._overload(times[side], now)
-            excess -= self._shed(side, times[1 - side], excess)
+            excess -= self._shed(side, times[side.other], excess)
 
     def _overload(self, earliest: float, now: float) -> None:
         if self._fold is None:
             # A payload that has recurred since a blind span brings its excuse into the fold.
-            for side, sight in enumerate(self.sights):
-                end = sight.last_end + (self.flow.deadline if side == SENT else 0)
-                if sight.spans and self._table.recurs_across(end):
+            for side in Side:
+                coverage = self.coverage[side]
+                end = coverage.last_end + (self.flow.deadline if side is SENT else 0)
+                if coverage.spans and self._table.recurs_across(end):
                     earliest = min(earliest, end)
         super()._overload(earliest, now)
 
-    def _shed(self, side: int, until: float, limit: int) -> int:
+    def _shed(self, side: Side, until: float, limit: int) -> int:
         assert self._fold is not None
-        soft = self._table.counts()[2 + side]
+        soft = self._table.counts().soft[side]
         part = Fingerprint(self.key)
         part.add_residues(self._table.shed(side, until, limit))
         self._into_fold(side, part)
         # A folded payload's run is forgotten, so its excuse passes to the copies that follow.
         earliest, reach = self._fold.earliest, self._last_seen + self.flow.deadline
-        self.sights[RECEIVED].carry(earliest, reach)
-        self.sights[SENT].carry(earliest - self.flow.deadline, reach)
-        if soft := soft - self._table.counts()[2 + side]:
+        self.coverage[RECEIVED].extend_for_fold(earliest, reach)
+        self.coverage[SENT].extend_for_fold(earliest - self.flow.deadline, reach)
+        if soft := soft - self._table.counts().soft[side]:
             self.tally.counts["ambiguous"] += soft
             self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
         return part.count
 
     @property
     def in_flight(self) -> int:
-        sends, receipts, soft_sends, soft_receipts, *_ = self._table.counts()
+        counts = self._table.counts()
+        sends, receipts = counts.open
         if self._fold is not None:  # an open copy may be the other half of a folded one
             return abs(self._folded.count + sends - receipts) or 1
-        return sends + receipts - soft_sends - soft_receipts
+        return sends + receipts - sum(counts.soft)
 
-    def _open(self, side: int) -> Fingerprint:
+    def _open(self, side: Side) -> Fingerprint:
         product = Fingerprint(self.key)
         self._table.feed(side, product.add_residues)
         return product
@@ -158,7 +161,7 @@ class Ledger(Book):
         return self._copies_by(time)
 
     def _copies_by(self, time: float) -> bool:
-        return any(self._table.oldest(side, time, 1) for side in (SENT, RECEIVED))
+        return any(self._table.oldest(side, time, 1) for side in Side)
 
     def _latency(self) -> Latency | None:
         latency = Latency(*self._table.take_latency())
@@ -166,13 +169,13 @@ class Ledger(Book):
 
     def judge(self) -> bool:
         more = self._owed > 0 and self._collect_debts()
-        for side in (SENT, RECEIVED):
-            self._namesakes[side].prune()
-            until = min(self.sights[1 - side].horizon - self.flow.deadline, self.cutoff)
+        for side in Side:
+            self._by_id[side].prune()
+            until = min(self.coverage[side.other].horizon - self.flow.deadline, self.cutoff)
             if self._fold is not None:
                 more |= self._shed(side, min(until, self._fold_reach), 100 * STEP) == 100 * STEP
             if overdue := self._table.oldest(side, until, STEP):
-                if not self._namesakes[1 - side].catch_up(4 * STEP):
+                if not self._by_id[side.other].catch_up(4 * STEP):
                     more = True
                 elif all(self._decide(side, copy) for copy in overdue):
                     more |= len(overdue) == STEP
@@ -185,10 +188,10 @@ class Ledger(Book):
     def _collect_debts(self) -> bool:
         """Rule 1, early: a late receipt need not wait out a deadline of its own."""
         # A payload that recurs may have a new send on the way, so give that time to show.
-        until = min(self.sights[SENT].horizon - ALLOWANCE - self._lead, self.cutoff)
+        until = min(self.coverage[SENT].horizon - ALLOWANCE - self._lead, self.cutoff)
         receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
         for copy in receipts:
-            if lost := self._table.facts(copy[0])[1]:
+            if lost := self._table.facts(copy.residue).lost:
                 self._pay(copy, lost)
         return len(receipts) == STEP
 
@@ -197,31 +200,31 @@ class Ledger(Book):
             self._name("late", RECEIVED, receipt)
         self._write_off(RECEIVED, receipt, lost=-bool(lost), excused=-(not lost), found=False)
 
-    def _decide(self, side: int, copy: Copy) -> bool:
-        """Apply the rules to an overdue copy. False means that it must wait for its namesake."""
-        residue, time, _, flags, _ = copy
-        first, lost, excused, sends, delivered = self._table.facts(residue)
-        if side == RECEIVED and (lost or excused > 0):
-            self._pay(copy, lost)
+    def _decide(self, side: Side, copy: Copy) -> bool:
+        """Apply the rules to an overdue copy. False means that it must wait for one with its id."""
+        facts = self._table.facts(copy.residue)
+        if side is RECEIVED and (facts.lost or facts.excused > 0):
+            self._pay(copy, facts.lost)
             return True
-        if flags & SOFT:
+        if copy.flags & SOFT:
             self.tally.counts["ambiguous"] += 1
             self._write_off(side, copy, found=False)
             return True
-        if first <= self._fold_reach:
-            self._shed(side, time, 1)
+        if facts.first <= self._fold_reach:
+            self._shed(side, copy.time, 1)
             return True
 
-        span = self._excuse(side, first, time)
-        repeat = side == RECEIVED and delivered and not flags & RETRACTION
-        if not repeat and (namesake := self._namesake(side, copy)) is not None:
+        span = self._excuse(side, facts.first, copy.time)
+        repeat = side is RECEIVED and facts.delivered and not copy.flags & RETRACTION
+        if not repeat and (other := self._same_id(side, copy)) is not None:
             closing = self.horizon >= self.cutoff
-            if self.sights[side].horizon < namesake[1] + self.flow.deadline and not closing:
+            if self.coverage[side].horizon < other.time + self.flow.deadline and not closing:
                 return False
             if not (
-                span and self._excuse(1 - side, self._table.facts(namesake[0])[0], namesake[1])
+                span
+                and self._excuse(side.other, self._table.facts(other.residue).first, other.time)
             ):
-                send, receipt = (namesake, copy) if side else (copy, namesake)
+                send, receipt = (copy, other) if side is SENT else (other, copy)
                 self._name("corrupted", RECEIVED, receipt)
                 self._write_off(RECEIVED, receipt)
                 self._write_off(SENT, send, excused=1)
@@ -229,30 +232,31 @@ class Ledger(Book):
 
         # Start-up could hide an earlier send of any payload. Excusing one that was seen to be sent
         # just once, after the audit began, would hide every duplicate of the first deadline.
-        if span and span.startup and repeat and sends == 1 and not span.overlaps(first, math.inf):
+        sent_once = repeat and facts.sends == 1
+        if span and span.startup and sent_once and not span.overlaps(facts.first, math.inf):
             span = None
         if span is None:
-            self._accuse(side, copy, delivered)
-        elif side == SENT and excused < 0:  # the other half of an unverified receipt
+            self._accuse(side, copy, facts.delivered)
+        elif side is SENT and facts.excused < 0:  # the other half of an unverified receipt
             self._write_off(side, copy, excused=1, found=False)
         else:
-            reason = self._unverified(span, time - side * self.flow.deadline)
-            self._name("unverified", side, copy, reason)
-            self._write_off(side, copy, excused=-1 if side else 1)
+            self._write_off_unverified(
+                side, copy, self._unverified(span, self._earliest_send(side, copy.time))
+            )
         return True
 
-    def _accuse(self, side: int, copy: Copy, delivered: bool) -> None:
-        retraction, doubt = copy[3] & RETRACTION, None
+    def _accuse(self, side: Side, copy: Copy, delivered: bool) -> None:
+        retraction, doubt = copy.flags & RETRACTION, None
         if retraction and not delivered:
             doubt = "a probe retracted a message that it was not seen to record"
-        elif side == RECEIVED and self._unnamed > 0 and not delivered:
+        elif side is RECEIVED and self._unnamed > 0 and not delivered:
             doubt = "these may be late arrivals from a fold, whose messages are not known"
             self._unnamed -= 1
         if doubt is not None:
             self.tally.doubt(doubt)
             self._name("unverified", side, copy, doubt)
             self._write_off(side, copy)
-        elif side == SENT:
+        elif side is SENT:
             self._name("lost", side, copy)
             self._write_off(side, copy, lost=1)
         elif delivered and not retraction:
@@ -262,37 +266,45 @@ class Ledger(Book):
             self._name("unexpected", side, copy)
             self._write_off(side, copy)
 
-    def _excuse(self, side: int, first: float, time: float) -> Span | None:
-        deadline = self.flow.deadline
-        return self.sights[1 - side].excuse(first - side * deadline, time + deadline)
+    def _excuse(self, side: Side, first: float, time: float) -> Span | None:
+        earliest = self._earliest_send(side, first)
+        return self.coverage[side.other].excuse(earliest, time + self.flow.deadline)
 
-    def _namesake(self, side: int, copy: Copy) -> Copy | None:
-        others = self._namesakes[1 - side]
-        if not others or (wanted := self._describer.id_of(copy[4])) is None:
-            return None
-        namesake = others.oldest(wanted)
-        if namesake is None or abs(namesake[1] - copy[1]) > self.flow.deadline:
-            return None
-        return namesake
+    def _earliest_send(self, side: Side, time: float) -> float:
+        """When a message that was seen at this time may have been sent."""
+        return time if side is SENT else time - self.flow.deadline
 
-    def _name(self, kind: str, side: int, copy: Copy, reason: str | None = None) -> None:
-        draft = self.tally.find(kind, 1, reason)
-        key = copy[0] + copy[4].encode() if isinstance(copy[4], str) else copy[0]
-        self.tally.name(draft, key, 1, self._room, lambda: self._describer.named(side, copy))
+    def _write_off_unverified(self, side: Side, copy: Copy, reason: str) -> None:
+        self._name("unverified", side, copy, reason)
+        self._write_off(side, copy, excused=1 if side is SENT else -1)
+
+    def _same_id(self, side: Side, copy: Copy) -> Copy | None:
+        others = self._by_id[side.other]
+        if not others or (wanted := self._describer.id_of(copy.detail)) is None:
+            return None
+        other = others.oldest(wanted)
+        if other is None or abs(other.time - copy.time) > self.flow.deadline:
+            return None
+        return other
+
+    def _name(self, kind: str, side: Side, copy: Copy, reason: str | None = None) -> None:
+        finding = self.tally.find(kind, 1, reason)
+        key = copy.residue + copy.detail.encode() if isinstance(copy.detail, str) else copy.residue
+        self.tally.name(finding, key, 1, self._room, lambda: self._describer.named(side, copy))
 
     def _write_off(
-        self, side: int, copy: Copy, *, lost: int = 0, excused: int = 0, found: bool = True
+        self, side: Side, copy: Copy, *, lost: int = 0, excused: int = 0, found: bool = True
     ) -> None:
         """Close a copy. What is `found` shows in the next report's fingerprints."""
-        self._table.write_off(copy[0], lost, excused)
+        self._table.write_off(copy.residue, lost, excused)
         self._owed += lost
         if found:
-            self._found[side].add_residues(copy[0])
+            self._found[side].add_residues(copy.residue)
         else:
-            self._running[side].remove_residues(copy[0])
+            self._running[side].remove_residues(copy.residue)
 
     def _judge_fold(self) -> None:
-        sends, receipts, *_ = self._table.counts()
+        sends, receipts = self._table.counts().open
         # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
         if self._folded.count + sends == receipts and not self._fold_tried:
             self._fold_tried = True
@@ -312,8 +324,8 @@ class Ledger(Book):
                 return
             if self._table.recurs_across(reach):
                 doubt = "a payload that keeps recurring may have been folded (max_tracked)"
-                for sight in self.sights:
-                    sight.blink(reach, reach, doubt)
+                for coverage in self.coverage:
+                    coverage.add_blind_span(reach, reach, doubt)
         self._unnamed += max(0, self._drop_fold(doubt))
 
     def forget_order(self, reason: str | None) -> None:
@@ -325,7 +337,7 @@ class Ledger(Book):
 
     def _judge_order(self, order: Order) -> bool:
         closing = self.horizon >= self.cutoff and not self._copies_by(self.cutoff)
-        overtaken, more = order.judge(self.sights, self.cutoff, closing, STEP)
+        overtaken, more = order.judge(self.coverage, self.cutoff, closing, STEP)
         for copy in overtaken:
             self._name("reordered", SENT, copy)
         if order.take_overflow():
@@ -333,16 +345,15 @@ class Ledger(Book):
         return more
 
     def _abandon(self, reason: str) -> None:
-        for side in (SENT, RECEIVED):
+        for side in Side:
             while copies := self._table.oldest(side, self.cutoff, STEP):
                 for copy in copies:
-                    if copy[3] & SOFT:
+                    if copy.flags & SOFT:
                         self.tally.counts["ambiguous"] += 1
                         self._write_off(side, copy, found=False)
                     else:
                         self.tally.doubt(reason)
-                        self._name("unverified", side, copy, reason)
-                        self._write_off(side, copy, excused=-1 if side else 1)
+                        self._write_off_unverified(side, copy, reason)
 
     def state(self) -> LedgerState:
         """All but the history. It shares objects with the ledger, so encode it at once."""
@@ -350,7 +361,7 @@ class Ledger(Book):
         items, copies, details = self._table.dump_open()
         order = self._order.state() if self._order is not None else None
         return LedgerState(
-            self._book_state(),
+            self._base_state(),
             items,
             copies,
             details,
@@ -365,7 +376,7 @@ class Ledger(Book):
         return self._table.dump_settled(everything)
 
     def restore(self, state: LedgerState, history: list[bytes]) -> None:
-        self._restore_book(state.book)
+        self._restore_base(state.base)
         for part in history:
             self._table.load(part, b"", [])
         self._table.load(state.items, state.copies, state.details)

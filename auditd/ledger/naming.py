@@ -5,8 +5,9 @@ from collections import deque
 from typing import Any, TypeAlias
 
 from auditd.config import Flow
-from auditd.ledger._table import Copy, Table
-from auditd.ledger.events import Named
+from auditd.kernel import table as kernel
+from auditd.kernel.records import Copy
+from auditd.ledger.events import SENT, Named, Side
 from auditd.rules import id_reader, payload
 from auditd.text import as_text
 
@@ -36,17 +37,16 @@ class Describer:
         described = self.describe(detail)
         return described[0] if isinstance(described, tuple) else described
 
-    def named(self, side: int, copy: Copy) -> Named:
-        _, time, size, _, detail = copy
-        described = self.describe(detail)
+    def named(self, side: Side, copy: Copy) -> Named:
+        described = self.describe(copy.detail)
         found, preview = described if isinstance(described, tuple) else (described, None)
-        return Named(found, 1, size, time, side, preview)
+        return Named(found, 1, copy.size, copy.time, side, preview)
 
 
-class Namesakes:
+class IdIndex:
     """The open copies of one side, by id. It is brought up to date only when it is asked."""
 
-    def __init__(self, table: Table, side: int, describer: Describer) -> None:
+    def __init__(self, table: kernel.Table, side: Side, describer: Describer) -> None:
         self._table = table
         self._side = side
         self._describer = describer
@@ -56,8 +56,9 @@ class Namesakes:
     def catch_up(self, limit: int) -> bool:
         """Index up to `limit` more copies. True when none are left."""
         copies = self._table.scan(self._side, _ID_CURSOR, math.inf, limit)
-        for residue, _, _, _, detail in copies:
-            if (found := self._describer.id_of(detail)) is None:
+        for copy in copies:
+            residue = copy.residue
+            if (found := self._describer.id_of(copy.detail)) is None:
                 continue
             self._size += 1
             others = self._by_id.get(found)
@@ -69,7 +70,7 @@ class Namesakes:
 
     def prune(self) -> None:
         """Start afresh when most of what is indexed has since been matched."""
-        if self._size and self._size > 2 * self._table.counts()[self._side]:
+        if self._size and self._size > 2 * self._table.counts().open[self._side]:
             self._by_id, self._size = {}, 0
             self._table.rewind(self._side, _ID_CURSOR)
 
@@ -82,8 +83,8 @@ class Namesakes:
         residues = entry if isinstance(entry, deque) else deque([entry] if entry else [])
         while residues:
             if (copy := self._table.head(self._side, residues[0])) is not None:
-                _, lost, excused, _, delivered = self._table.facts(residues[0])
-                if not self._side or not (lost or excused > 0 or delivered):
+                facts = self._table.facts(residues[0])
+                if self._side is SENT or not (facts.lost or facts.excused > 0 or facts.delivered):
                     return copy
             residues.popleft()
         return None

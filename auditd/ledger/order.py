@@ -17,18 +17,23 @@ from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.fingerprint import Key
-from auditd.fingerprint.key import pack, unpack
 from auditd.fingerprint.queue import QueueFingerprint
-from auditd.ledger._table import Copy, Table
-from auditd.ledger.events import RECEIVED, SENT, Evidence
+from auditd.kernel import table as kernel
+from auditd.kernel.records import Copy
+from auditd.kernel.residues import pack, unpack
+from auditd.ledger.coverage import Coverage
+from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
 from auditd.ledger.naming import MAX_HELD, Describer, Description
-from auditd.ledger.sight import Sight
 
 # A queued copy is a few Python objects, some 300 bytes in all.
 MAX_QUEUED = 500_000
 
-# residue, time, size, detail
-_Entry = tuple[int, float, int, object]
+
+class _Entry(Struct, gc=False):
+    residue: int
+    time: float
+    size: int
+    detail: object
 
 
 @dataclass(slots=True)
@@ -46,7 +51,7 @@ class OrderState(Struct):
 
 
 class Order:
-    def __init__(self, key: Key, flow: Flow, table: Table, describer: Describer) -> None:
+    def __init__(self, key: Key, flow: Flow, table: kernel.Table, describer: Describer) -> None:
         self._key = key
         self._deadline = flow.deadline
         self._limit = min(MAX_QUEUED, 2 * flow.max_tracked)
@@ -61,13 +66,13 @@ class Order:
         self._payloads: dict[int, _Payload] = {}
         self._held = self._spent = 0
 
-    def add(self, side: int, evidence: Evidence, now: float) -> None:
+    def add(self, side: Side, evidence: Evidence, now: float) -> None:
         residues, sizes = unpack(evidence.residues), memoryview(evidence.sizes).cast("I")
-        details = evidence.details if side == SENT else None
+        details = evidence.details if side is SENT else None
         if details is not None and self._held > MAX_HELD:
             details = [self._describer.describe(detail) for detail in details]
         for x, size, detail in zip(residues, sizes, details or [None] * len(sizes), strict=True):
-            self._append(side, (x, now, size, detail))
+            self._append(side, _Entry(x, now, size, detail))
         if self._prints[SENT] == self._prints[RECEIVED] and not self._spent:
             self.clear()
         self._strip()
@@ -75,66 +80,69 @@ class Order:
             self._overflowed = True
             self.clear()
 
-    def _append(self, side: int, entry: _Entry) -> None:
-        x, time, size, _ = entry
+    def _append(self, side: Side, entry: _Entry) -> None:
+        x, time = entry.residue, entry.time
         self._queues[side].append(entry)
         self._prints[side].append_residue(x)
         payload = self._payloads.get(x) or self._payloads.setdefault(x, _Payload([0, 0], time))
         payload.queued[side] += 1
         payload.last = max(payload.last, time)
-        self._held += size
+        self._held += entry.size
 
-    def _pop(self, side: int) -> _Entry:
-        entry = x, _, size, _ = self._queues[side].popleft()
+    def _pop(self, side: Side) -> _Entry:
+        entry = self._queues[side].popleft()
+        x = entry.residue
         self._prints[side].popleft_residue(x)
         payload = self._payloads[x]
         payload.queued[side] -= 1
-        if side == RECEIVED and payload.spent:
+        if side is RECEIVED and payload.spent:
             payload.spent -= 1
             self._spent -= 1
         if payload.queued == [0, 0]:
             del self._payloads[x]
-        self._held -= size
+        self._held -= entry.size
         return entry
 
     def _strip(self) -> None:
         sends, receipts = self._queues
         while receipts:
-            if self._spent and self._payloads[receipts[0][0]].spent:
+            if self._spent and self._payloads[receipts[0].residue].spent:
                 self._pop(RECEIVED)
-            elif sends and sends[0][0] == receipts[0][0]:
+            elif sends and sends[0].residue == receipts[0].residue:
                 self._pop(SENT)
                 self._pop(RECEIVED)
             else:
                 return
 
     def judge(
-        self, sights: list[Sight], cutoff: float, closing: bool, limit: int
+        self, coverage: list[Coverage], cutoff: float, closing: bool, limit: int
     ) -> tuple[list[Copy], bool]:
         """The sends found overtaken, and whether there is more to do at once."""
-        horizon = min(sight.horizon for sight in sights)
+        horizon = min(side.horizon for side in coverage)
         quiet = math.inf if closing else horizon - self._deadline
         overtaken: list[Copy] = []
         for _ in range(limit):
             self._strip()
-            fronts = [(side, queue[0]) for side, queue in enumerate(self._queues) if queue]
-            if not any(entry[1] <= min(quiet, cutoff) for _, entry in fronts):
+            fronts = [
+                (side, queue[0]) for side, queue in zip(Side, self._queues, strict=True) if queue
+            ]
+            if not any(entry.time <= min(quiet, cutoff) for _, entry in fronts):
                 return overtaken, False
-            verdicts = [(side, self._trust(entry, quiet, sights)) for side, entry in fronts]
+            verdicts = [(side, self._trust(entry, quiet, coverage)) for side, entry in fronts]
             if spoilt := [side for side, trusted in verdicts if trusted is False]:
                 self._pop(spoilt[0])
             elif [trusted for _, trusted in verdicts] == [True, True]:
-                self._payloads[fronts[SENT][1][0]].spent += 1
+                self._payloads[self._queues[SENT][0].residue].spent += 1
                 self._spent += 1
-                x, time, size, detail = self._pop(SENT)
-                overtaken.append((pack([x]), time, size, 0, detail))
+                send = self._pop(SENT)
+                overtaken.append(Copy(pack([send.residue]), send.time, send.size, 0, send.detail))
             else:
                 return overtaken, False
         return overtaken, True
 
-    def _trust(self, entry: _Entry, quiet: float, sights: list[Sight]) -> bool | None:
+    def _trust(self, entry: _Entry, quiet: float, coverage: list[Coverage]) -> bool | None:
         """Whether the payload at a front is trusted, or None if it is too early to say."""
-        x, time, _, _ = entry
+        x, time = entry.residue, entry.time
         payload, deadline = self._payloads[x], self._deadline
         if payload.spoilt:
             return False
@@ -142,22 +150,22 @@ class Order:
             payload.spoilt = time + deadline <= quiet
             return False if payload.spoilt else None
         latest = payload.last + deadline
-        unseen_send = sights[SENT].excuse(time - deadline, latest) is not None
+        unseen_send = coverage[SENT].excuse(time - deadline, latest) is not None
         sends, receipts = payload.queued[SENT], payload.queued[RECEIVED] - payload.spent
         if sends == receipts:  # unless an unseen send and an unseen receipt happen to cancel
-            payload.spoilt = unseen_send and sights[RECEIVED].excuse(time, latest) is not None
+            payload.spoilt = unseen_send and coverage[RECEIVED].excuse(time, latest) is not None
         else:
             payload.spoilt = unseen_send or not (1 == sends < receipts and self._sent_once(x))
         return not payload.spoilt
 
     def _sent_once(self, x: int) -> bool:
         try:
-            return self._table.facts(pack([x]))[3] == 1
+            return self._table.facts(pack([x])).sends == 1
         except KeyError:  # the history has moved on
             return False
 
     def open_by(self, time: float) -> bool:
-        return any(queue and queue[0][1] <= time for queue in self._queues)
+        return any(queue and queue[0].time <= time for queue in self._queues)
 
     def take_overflow(self) -> bool:
         overflowed, self._overflowed = self._overflowed, False
@@ -166,7 +174,10 @@ class Order:
     def state(self) -> OrderState:
         describe = self._describer.describe
         return OrderState(
-            [[(pack([x]), t, n, describe(d)) for x, t, n, d in queue] for queue in self._queues],
+            [
+                [(pack([e.residue]), e.time, e.size, describe(e.detail)) for e in queue]
+                for queue in self._queues
+            ],
             {
                 pack([x]): (p.spent, p.spoilt)
                 for x, p in self._payloads.items()
@@ -175,9 +186,9 @@ class Order:
         )
 
     def restore(self, state: OrderState) -> None:
-        for side, queue in enumerate(state.queues):
+        for side, queue in zip(Side, state.queues, strict=True):
             for residue, time, size, detail in queue:
-                self._append(side, (unpack(residue)[0], time, size, detail))
+                self._append(side, _Entry(unpack(residue)[0], time, size, detail))
         for residue, marks in state.marks.items():
             payload = self._payloads[unpack(residue)[0]]
             payload.spent, payload.spoilt = marks

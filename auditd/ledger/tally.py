@@ -19,7 +19,7 @@ def _add_reason(reasons: list[str], reason: str) -> None:
         reasons.append(reason)
 
 
-class Draft(Struct):
+class OpenFinding(Struct):
     """A finding that is still growing."""
 
     messages: dict[bytes, Named] = {}
@@ -30,7 +30,7 @@ class Draft(Struct):
 class Tally(Struct):
     counts: dict[str, int] = field(default_factory=_zeros)
     totals: dict[str, int] = field(default_factory=_zeros)
-    drafts: dict[str, Draft] = {}
+    findings: dict[str, OpenFinding] = field(default_factory=dict, name="drafts")
     doubts: list[str] = []
     # Some doubt since the last report is not owed to start-up.
     grave: bool = False
@@ -41,40 +41,42 @@ class Tally(Struct):
         _add_reason(self.doubts, reason)
         self.grave |= grave
 
-    def find(self, kind: str, count: int, reason: str | None = None) -> Draft:
+    def find(self, kind: str, count: int, reason: str | None = None) -> OpenFinding:
         self.counts[kind] += count
-        draft = self.drafts.get(kind) or self.drafts.setdefault(kind, Draft())
+        finding = self.findings.get(kind) or self.findings.setdefault(kind, OpenFinding())
         if reason is not None:
-            _add_reason(draft.reasons, reason)
-        return draft
+            _add_reason(finding.reasons, reason)
+        return finding
 
     def find_unnamed(self, kind: str, count: int, net: int, reason: str) -> None:
-        draft = self.find(kind, count, reason)
-        draft.net = (draft.net or 0) + net
+        finding = self.find(kind, count, reason)
+        finding.net = (finding.net or 0) + net
 
     @staticmethod
-    def name(draft: Draft, key: bytes, copies: int, room: int, make: Callable[[], Named]) -> None:
+    def name(
+        finding: OpenFinding, key: bytes, copies: int, room: int, make: Callable[[], Named]
+    ) -> None:
         """List a message. `make` may have to parse it, so it runs only if there is room."""
-        if (listed := draft.messages.get(key)) is not None:
-            draft.messages[key] = structs.replace(listed, copies=listed.copies + copies)
-        elif len(draft.messages) < room:
-            draft.messages[key] = make()
+        if (listed := finding.messages.get(key)) is not None:
+            finding.messages[key] = structs.replace(listed, copies=listed.copies + copies)
+        elif len(finding.messages) < room:
+            finding.messages[key] = make()
 
     def close(self, lasting: str) -> tuple[dict[str, int], list[Finding]]:
         """End an interval. `lasting` is its status, as far as `overall` is concerned."""
         self.overall = max(self.overall, lasting, key=STATUSES.index)
-        counts, drafts = self.counts, self.drafts
+        counts, growing = self.counts, self.findings
         self.totals = {name: self.totals.get(name, 0) + counts[name] for name in COUNTS}
-        self.counts, self.drafts, self.doubts, self.grave = _zeros(), {}, [], False
+        self.counts, self.findings, self.doubts, self.grave = _zeros(), {}, [], False
         findings = [
             Finding(
                 kind,
                 counts[kind],
-                list(draft.messages.values()),
-                "; ".join(draft.reasons) or None,
-                draft.net,
+                list(finding.messages.values()),
+                "; ".join(finding.reasons) or None,
+                finding.net,
             )
             for kind in KINDS
-            if (draft := drafts.get(kind)) is not None
+            if (finding := growing.get(kind)) is not None
         ]
         return counts, findings

@@ -9,13 +9,14 @@ daemon to come back with its messages' names, or with the reason why there are n
 from collections import OrderedDict
 from collections.abc import Iterable
 from itertools import chain, islice, takewhile
+from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.ledger.book import Book, BookState
-from auditd.ledger.events import RECEIVED, SENT, Named
+from auditd.ledger.base import BaseLedger, BaseState
+from auditd.ledger.events import RECEIVED, SENT, Named, Side
 
 # An open window is a few Python objects, about 1 KB, and is visited at each report.
 MAX_WINDOWS = 100_000
@@ -24,11 +25,24 @@ MAX_MISSING = 200_000
 # The largest difference that is named. It costs each probe about 5 MB of cells.
 MAX_DIFFERENCE = 100_000
 # Windows named in one exchange with the probes.
-MAX_CASE = 1_000
+MAX_NAMED_TOGETHER = 1_000
 # A window with traffic is due a word in the report after three deadlines, but no sooner than
 # this: probes report only once a second.
 MIN_RESTLESS = 5.0
 _STEP = 5_000
+
+
+class BatchRange(NamedTuple):
+    first: int
+    last: int
+
+
+class Missing(NamedTuple):
+    """Sends of one residue that were written off."""
+
+    lost: int
+    excused: int
+    label: int
 
 
 class Window(Struct, eq=False):
@@ -37,12 +51,12 @@ class Window(Struct, eq=False):
     last: float
     net: Fingerprint  # sent, divided by received
     sends: int
-    # For each side: a probe's identity, and its first and last batch that bear on this window.
-    batches: tuple[dict[bytes, tuple[int, int]], dict[bytes, tuple[int, int]]]
+    # For each side: a probe's identity, and its batches that bear on this window.
+    batches: tuple[dict[bytes, BatchRange], dict[bytes, BatchRange]]
 
 
 class Difference(Struct):
-    """A residue that a case has more of on one side."""
+    """A residue that a group has more of on one side."""
 
     residue: bytes
     copies: int  # sends less receipts
@@ -56,29 +70,28 @@ class Difference(Struct):
 
 
 class WindowsState(Struct, tag="windows"):
-    book: BookState
+    base: BaseState = field(name="book")
     open: list[Window]
     sealed: list[Window]
-    missing: dict[bytes, tuple[int, int, int]]
+    missing: dict[bytes, Missing]
     unnamed: dict[int, int]
     owed: dict[int, int]
 
 
-class WindowLedger(Book):
+class WindowLedger(BaseLedger):
     def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
         super().__init__(key, flow, room=room)
         self._limit = min(flow.max_tracked, MAX_WINDOWS)
         self._windows: OrderedDict[int, Window] = OrderedDict()  # the longest quiet first
         self._sealed: dict[Window, None] = {}
-        # residue -> copies lost, copies otherwise written off, label
-        self._missing: OrderedDict[bytes, tuple[int, int, int]] = OrderedDict()
+        self._missing: OrderedDict[bytes, Missing] = OrderedDict()
         # label -> sends written off: those whose residues are not in `_missing`, and all of them
         self._unnamed: OrderedDict[int, int] = OrderedDict()
         self._owed: OrderedDict[int, int] = OrderedDict()
 
     def add(
         self,
-        side: int,
+        side: Side,
         changes: Iterable[tuple[int, Fingerprint, int]],
         batch: tuple[bytes, int],
         now: float,
@@ -92,7 +105,7 @@ class WindowLedger(Book):
             self._running[side] *= change
             window = self._windows.pop(label, None)
             window = window or Window(label, now, now, Fingerprint(self.key), 0, ({}, {}))
-            if side == SENT:
+            if side is SENT:
                 window.net *= change
                 window.sends += change.count
             else:
@@ -101,7 +114,8 @@ class WindowLedger(Book):
                 self.tally.counts["delivered"] += max(0, window.sends)
                 continue
             window.last = now
-            window.batches[side][probe] = window.batches[side].get(probe, (number,))[0], number
+            earlier = window.batches[side].get(probe)
+            window.batches[side][probe] = BatchRange(earlier.first if earlier else number, number)
             self._windows[label] = window
             if len(self._windows) > self._limit:
                 _, oldest = self._windows.popitem(last=False)
@@ -117,9 +131,9 @@ class WindowLedger(Book):
             return abs(self._folded.count + sum(w.net.count for w in self._all())) or 1
         return sum(abs(window.net.count) or 1 for window in self._all())
 
-    def _open(self, side: int) -> Fingerprint:
+    def _open(self, side: Side) -> Fingerprint:
         product = Fingerprint(self.key)
-        for window in self._all() if side == SENT else ():
+        for window in self._all() if side is SENT else ():
             product *= window.net
         return product
 
@@ -159,24 +173,24 @@ class WindowLedger(Book):
                 "goes quiet, so it could hide a loss; use labels that change more often"
             )
 
-    def next_case(self) -> list[Window]:
+    def next_to_name(self) -> list[Window]:
         """Sealed windows to name together. They stay sealed until `resolve` or `give_up`."""
-        case: dict[int, Window] = {}
+        group: dict[int, Window] = {}
         least = 0
-        for window in islice(self._sealed, MAX_CASE):
+        for window in islice(self._sealed, MAX_NAMED_TOGETHER):
             least += abs(window.net.count)
-            if least > MAX_DIFFERENCE or window.label in case:
+            if least > MAX_DIFFERENCE or window.label in group:
                 break
-            case[window.label] = window
-        return list(case.values())
+            group[window.label] = window
+        return list(group.values())
 
     def _unseal(self, window: Window) -> None:
         del self._sealed[window]
         self._found[SENT] *= window.net
 
-    def give_up(self, case: list[Window], why: str) -> None:
+    def give_up(self, group: list[Window], why: str) -> None:
         """Give the verdict without names."""
-        for window in filter(self._sealed.__contains__, case):
+        for window in filter(self._sealed.__contains__, group):
             self._unseal(window)
             net, label = window.net.count, window.label
             reason = f"window {label}: {why}"
@@ -196,23 +210,23 @@ class WindowLedger(Book):
                 self._note(self._unnamed, label, net)
                 self._note(self._owed, label, net)
 
-    def resolve(self, case: list[Window], differences: list[Difference]) -> None:
+    def resolve(self, group: list[Window], differences: list[Difference]) -> None:
         """Give the verdict, from differences that the windows' fingerprints have confirmed."""
-        if not all(window in self._sealed for window in case):
+        if not all(window in self._sealed for window in group):
             return
-        windows = {window.label: window for window in case}
-        for window in case:
+        windows = {window.label: window for window in group}
+        for window in group:
             self._unseal(window)
         missing = [d for d in differences if d.copies > 0]
         undelivered = sum(d.copies for d in missing)
-        self.tally.counts["delivered"] += max(0, sum(w.sends for w in case) - undelivered)
+        self.tally.counts["delivered"] += max(0, sum(w.sends for w in group) - undelivered)
         by_id: dict[str | None, list[Difference]] = {}
         for send in missing:
             by_id.setdefault(send.id, []).append(send)
         for extra in differences:
             if extra.copies < 0:
-                namesakes = by_id.get(extra.id, []) if extra.id is not None else []
-                self._decide_extra(extra, windows[extra.label], namesakes)
+                same_id = by_id.get(extra.id, []) if extra.id is not None else []
+                self._decide_extra(extra, windows[extra.label], same_id)
         for send in missing:
             if send.copies:
                 window = windows[send.label]
@@ -223,7 +237,7 @@ class WindowLedger(Book):
                 )
                 self._remember(send, send.copies, lost=not span)
 
-    def _decide_extra(self, extra: Difference, window: Window, namesakes: list[Difference]) -> None:
+    def _decide_extra(self, extra: Difference, window: Window, same_id: list[Difference]) -> None:
         left = -extra.copies
         if extra.residue in self._missing:
             lost, excused, label = self._missing.pop(extra.residue)
@@ -234,18 +248,18 @@ class WindowLedger(Book):
             self._note(self._owed, label, -late - absorbed)
             left -= late + absorbed
             if lost + excused > late + absorbed:
-                self._missing[extra.residue] = lost - late, excused - absorbed, label
-        # Without an earlier copy or a blind span on both sides, a namesake is a changed message.
+                self._missing[extra.residue] = Missing(lost - late, excused - absorbed, label)
+        # Without an earlier copy or a blind span on both sides, the same id means a change.
         if not extra.known and not self._excuse_net(0, window.first, window.last):
-            while left and namesakes:
-                send = namesakes[-1]
+            while left and same_id:
+                send = same_id[-1]
                 changed = min(left, send.copies)
                 self._name("corrupted", RECEIVED, extra, changed, window)
                 self._remember(send, changed, lost=False)
                 left -= changed
                 send.copies -= changed
                 if not send.copies:
-                    namesakes.pop()
+                    same_id.pop()
         if not left:
             return
         if span := self._excuse_net(-1, window.first, window.last):
@@ -275,7 +289,7 @@ class WindowLedger(Book):
     def _remember(self, send: Difference, copies: int, *, lost: bool) -> None:
         were_lost, excused, _ = self._missing.get(send.residue, (0, 0, 0))
         were_lost, excused = were_lost + copies * lost, excused + copies * (not lost)
-        self._missing[send.residue] = were_lost, excused, send.label
+        self._missing[send.residue] = Missing(were_lost, excused, send.label)
         self._note(self._owed, send.label, copies)
         if len(self._missing) > min(self.flow.max_tracked, MAX_MISSING):
             _, (were_lost, excused, label) = self._missing.popitem(last=False)
@@ -290,7 +304,7 @@ class WindowLedger(Book):
     def _name(
         self,
         kind: str,
-        side: int,
+        side: Side,
         difference: Difference,
         copies: int,
         window: Window,
@@ -299,8 +313,8 @@ class WindowLedger(Book):
         if copies:
             size, label = difference.size, window.label
             named = Named(difference.id, copies, size, window.first, side, window=label)
-            draft = self.tally.find(kind, copies, reason)
-            self.tally.name(draft, difference.residue, copies, self._room, lambda: named)
+            finding = self.tally.find(kind, copies, reason)
+            self.tally.name(finding, difference.residue, copies, self._room, lambda: named)
 
     def _abandon(self, reason: str) -> None:
         self.give_up(list(self._sealed), "the audit ended before it was named")
@@ -314,7 +328,7 @@ class WindowLedger(Book):
     def state(self) -> WindowsState:
         """It shares objects with the ledger, so encode it at once."""
         return WindowsState(
-            self._book_state(),
+            self._base_state(),
             list(self._windows.values()),
             list(self._sealed),
             dict(self._missing),
@@ -323,7 +337,7 @@ class WindowLedger(Book):
         )
 
     def restore(self, state: WindowsState) -> None:
-        self._restore_book(state.book)
+        self._restore_base(state.base)
         self._windows = OrderedDict((window.label, window) for window in state.open)
         self._sealed = dict.fromkeys(state.sealed)
         self._missing = OrderedDict(state.missing)

@@ -12,8 +12,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from auditd.fingerprint import Message
-from auditd.fingerprint._field_py import frame_bytes
-from auditd.probe._intake import BARE, TAGGED, Intake
+from auditd.kernel import intake
+from auditd.kernel.frames import frame_bytes
+from auditd.kernel.intake_py import BARE, TAGGED
 from auditd.probe.arguments import id_text, label
 from auditd.text import MAX_ID
 
@@ -36,7 +37,7 @@ _STRIDE = 1 << 20
 _CLOSER = "bus-auditd closer"
 
 
-class Probe(Intake):
+class Probe(intake.Intake):
     """Tells the daemon what an application sends or receives at one point of a flow.
 
     Only residues, sizes and ids leave the process, from a background thread. No call waits for the

@@ -8,7 +8,7 @@ import msgspec
 
 from auditd import wire
 from auditd.fingerprint import Key
-from auditd.fingerprint.key import split
+from auditd.kernel.residues import split
 
 # What Python spends on a run beside its columns.
 _RUN_OVERHEAD = 400

@@ -15,7 +15,7 @@ import zmq
 import zmq.asyncio
 import zmq.backend
 
-from auditd.fingerprint._field_py import frame_bytes
+from auditd.kernel.frames import frame_bytes
 from auditd.probe.arguments import id_text, label
 from auditd.rules import Raw
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auditd.fingerprint.canonical import MAX_BYTES, MAX_DEPTH, json_digest
-from auditd.fingerprint.key import unpack
 from auditd.fingerprint.nested import fingerprint_value
 from auditd.fingerprint.string import ValueFingerprint, combine
+from auditd.kernel.residues import unpack
 from tests.fingerprint.keys import KEY
 
 scalars = st.none() | st.booleans() | st.integers() | st.text()

@@ -9,9 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auditd import Fingerprint, Key
-from auditd.fingerprint._sketch_py import indices
-from auditd.fingerprint.key import pack
-from auditd.fingerprint.siphash import hash_secret, siphash
+from auditd.fingerprint.key import hash_secret
 from auditd.fingerprint.sketch import (
     CELL_BYTES,
     MAX_CELLS,
@@ -22,6 +20,9 @@ from auditd.fingerprint.sketch import (
     explains,
     subtract_cells,
 )
+from auditd.kernel.residues import pack
+from auditd.kernel.siphash import siphash
+from auditd.kernel.sketch_py import indices
 from tests.fingerprint.keys import KEY, small_keys
 
 multisets = st.lists(st.binary(max_size=1), max_size=60)

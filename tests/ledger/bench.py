@@ -35,8 +35,8 @@ class Bench:
 
     def wait(self, seconds):
         self.now += seconds
-        for sight in self.ledger.sights:
-            sight.horizon = self.now
+        for coverage in self.ledger.coverage:
+            coverage.horizon = self.now
         while self.ledger.judge():
             pass
 

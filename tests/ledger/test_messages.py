@@ -33,7 +33,7 @@ def test_statuses_follow_a_message_through_its_life():
 def test_a_send_waits_for_the_receivers_horizon():
     bench = Bench()
     bench.send(b"a")
-    bench.ledger.sights[SENT].horizon = 1000
+    bench.ledger.coverage[SENT].horizon = 1000
     bench.ledger.judge()
     assert bench.ledger.report(1000).status == "pending"
 
@@ -92,7 +92,7 @@ def test_names_survive_when_messages_are_too_many_to_hold(monkeypatch):
     bench = Bench(id="frame:0")
     for message in numbered(5):
         bench.send(message)
-    assert bench.ledger._table.counts()[5] < 200
+    assert bench.ledger._table.counts().held < 200
     bench.settle()
     assert bench.named("lost") == [(str(n), 1) for n in range(5)]
 
@@ -129,14 +129,14 @@ def test_a_blind_side_excuses_only_what_it_could_have_missed(blind, expected):
     bench = Bench()
     bench.send(b"a")
     bench.receive(b"b")
-    bench.ledger.sights[blind].blink(1, 2, "unplugged")
+    bench.ledger.coverage[blind].add_blind_span(1, 2, "unplugged")
     assert bench.faults() == expected
     assert "unplugged" in bench.reports[0].reason
 
 
 def test_a_span_excuses_nothing_that_was_sent_after_it():
     bench = Bench()
-    bench.ledger.sights[RECEIVED].blink(0, 1, "unplugged")
+    bench.ledger.coverage[RECEIVED].add_blind_span(0, 1, "unplugged")
     assert bench.report(1.1).status == "inconclusive"
     bench.send(b"a")
     assert bench.faults() == {"lost": 1}
@@ -144,7 +144,7 @@ def test_a_span_excuses_nothing_that_was_sent_after_it():
 
 def test_delayed_evidence_keeps_the_excuse_of_its_time():
     bench = Bench()
-    bench.ledger.sights[RECEIVED].blink(0, 1, "unplugged")
+    bench.ledger.coverage[RECEIVED].add_blind_span(0, 1, "unplugged")
     bench.wait(50)
     bench.ledger.add(SENT, evidence([b"old"]), bench.now, since=0.5)
     bench.wait(1)
@@ -154,8 +154,8 @@ def test_delayed_evidence_keeps_the_excuse_of_its_time():
 
 def started():
     bench = Bench()
-    for sight in bench.ledger.sights:
-        sight.blink(-math.inf, 0, "starting", startup=True)
+    for coverage in bench.ledger.coverage:
+        coverage.add_blind_span(-math.inf, 0, "starting", startup=True)
     bench.wait(0.1)
     return bench
 
@@ -172,7 +172,7 @@ def test_what_was_on_its_way_at_start_up_does_not_count_against_overall():
 @pytest.mark.parametrize(("span_end", "verdict"), [(0.5, "unverified"), (0.05, "lost")])
 def test_a_send_that_trails_a_receipt_from_a_blind_span_shares_its_excuse(span_end, verdict):
     bench = Bench()
-    bench.ledger.sights[RECEIVED].blink(-1, span_end, "starting", startup=True)
+    bench.ledger.coverage[RECEIVED].add_blind_span(-1, span_end, "starting", startup=True)
     bench.wait(0.1)
     bench.receive(b"second")
     bench.wait(2.5)
@@ -216,7 +216,7 @@ def test_a_fold_proves_a_backlog_delivered_in_bounded_memory():
     bench.send(*numbered(1000))
     assert (bench.report().status, bench.ledger.in_flight) == ("pending", 1000)
     bench.receive(*numbered(1000))
-    assert sum(bench.ledger._table.counts()[:2]) <= 10
+    assert sum(bench.ledger._table.counts().open) <= 10
     assert nonzero(bench.report().totals) == {"sent": 1000, "received": 1000, "delivered": 1000}
 
 
@@ -298,8 +298,8 @@ def test_a_fold_cannot_tell_an_allowed_duplicate_from_a_fault_but_knows_a_loss(r
 
 def test_a_fold_at_start_up_does_not_get_a_later_loss_forgiven():
     bench = Bench(max_tracked=10)
-    for sight in bench.ledger.sights:
-        sight.blink(-math.inf, 0.5, "starting", startup=True)
+    for coverage in bench.ledger.coverage:
+        coverage.add_blind_span(-math.inf, 0.5, "starting", startup=True)
     bench.both(*numbered(100))
     assert bench.report(5).counts["delivered"] == 100
     bench.send(b"sent well after the start, and never received")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from auditd.ledger import RECEIVED, SENT
-from auditd.ledger.sight import ALLOWANCE
+from auditd.ledger.coverage import ALLOWANCE
 from tests.harness import nonzero
 from tests.ledger.bench import DEADLINE, Bench
 
@@ -135,11 +135,11 @@ class NoFaultNoMismatch(Bus):
             self.model.update(["sent", "received", "delivered"])
 
     @rule(side=st.sampled_from([SENT, RECEIVED]), seconds=st.floats(0, 2 * DEADLINE))
-    def go_blind(self, side, seconds):
+    def open_blind_span(self, side, seconds):
         self.was_blind = True
         self.blind_until[side] = max(self.blind_until[side], self.bench.now + seconds)
         end = self.bench.now + seconds + 1.01 * ALLOWANCE
-        self.bench.ledger.sights[side].blink(self.bench.now, end, "blind")
+        self.bench.ledger.coverage[side].add_blind_span(self.bench.now, end, "blind")
 
     @invariant()
     def never_cries_wolf(self):

@@ -5,10 +5,11 @@ import random
 
 import pytest
 
-from auditd.fingerprint.key import pack
-from auditd.ledger import _table_py as twin
+from auditd.kernel import table_py as twin
+from auditd.kernel.records import COPY, ITEM, RAW, RETRACTION, TIMED
+from auditd.kernel.residues import pack
 
-kernel = pytest.importorskip("auditd.ledger._table_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.table_c", reason="the C kernel is not built")
 
 BOUNDS = [0.01, 0.1, 1.0]
 
@@ -34,7 +35,7 @@ def random_call(rng, alphabet, now):
         rng.choice([None, [rng.choice([None, str(n)]) for n in range(count)]]),
         rng.choice([None, bytes(rng.choices([0, 1], k=count))]),
     )
-    flags = rng.choice([0, twin.TIMED, twin.TIMED | twin.RAW, twin.RETRACTION])
+    flags = rng.choice([0, TIMED, TIMED | RAW, RETRACTION])
     calls = 4 * [("add", (side, *batch, now, flags))] + [
         ("oldest", (side, *window)),
         ("scan", (side, rng.randrange(2), *window)),
@@ -78,10 +79,10 @@ def test_random_calls(seed):
 @pytest.mark.parametrize("module", [twin, kernel])
 def test_bad_columns_and_dumps_are_refused(module):
     table, residue = module.Table(5, 1.0, BOUNDS), pack([1])
-    item = twin.ITEM.pack(residue, 0, 0, 0, 0, 1, 0, 0)
+    item = ITEM.pack(residue, 0, 0, 0, 0, 1, 0, 0)
 
     def copy(side, time=0.0):
-        return twin.COPY.pack(residue, time, 1, side, 0)
+        return COPY.pack(residue, time, 1, side, 0)
 
     for name, args in [
         ("add", (0, residue, b"", None, None, 0.0, 0)),

@@ -1,4 +1,4 @@
-/* The table of open and settled items. _table_py.py is the specification. */
+/* The table of open and settled items. table_py.py is the specification. */
 #include "table.h"
 
 #include <math.h>
@@ -31,6 +31,27 @@ typedef struct {
     size_t latency[MAX_BOUNDS + 1];
     int bound_count, bucket;
 } Table;
+
+/* The named tuples of records.py. */
+static PyTypeObject *CopyType, *FactsType, *CountsType;
+
+static int import_records(void) {
+    PyObject *records = PyImport_ImportModule("auditd.kernel.records");
+    int found = records && (CopyType = (PyTypeObject *)PyObject_GetAttrString(records, "Copy")) &&
+                (FactsType = (PyTypeObject *)PyObject_GetAttrString(records, "Facts")) &&
+                (CountsType = (PyTypeObject *)PyObject_GetAttrString(records, "Counts"));
+    Py_XDECREF(records);
+    return found ? 0 : -1;
+}
+
+/* Turns a new tuple into a named one, without the cost of its Python constructor. */
+static PyObject *named(PyTypeObject *type, PyObject *fields) {
+    PyObject *record = fields ? type->tp_alloc(type, PyTuple_GET_SIZE(fields)) : NULL;
+    for (Py_ssize_t i = 0; record && i < PyTuple_GET_SIZE(fields); i++)
+        PyTuple_SET_ITEM(record, i, Py_NewRef(PyTuple_GET_ITEM(fields, i)));
+    Py_XDECREF(fields);
+    return record;
+}
 
 static int zero_or_one(PyObject *number, void *out) {
     long value = PyLong_AsLong(number);
@@ -97,8 +118,8 @@ static void Table_dealloc(Table *self) {
 
 static PyObject *Table_counts(Table *self, PyObject *unused) {
     store *s = &self->s;
-    return Py_BuildValue("nnnnnn", s->open[0].count, s->open[1].count, s->soft[0], s->soft[1],
-                         s->settled.count, s->held);
+    return named(CountsType, Py_BuildValue("(nn)(nn)nn", s->open[0].count, s->open[1].count,
+                                           s->soft[0], s->soft[1], s->settled.count, s->held));
 }
 
 static PyObject *Table_lead(Table *self, PyObject *unused) { return PyFloat_FromDouble(self->lead); }
@@ -173,8 +194,9 @@ static PyObject *Table_add(Table *self, PyObject *args) {
 
 static PyObject *public_copy(const store *s, u32 number) {
     const copy *c = &s->copies[number];
-    return Py_BuildValue("y#dIiO", (const char *)s->items[c->item].residue, (Py_ssize_t)16, c->time,
-                         c->size, c->flags, c->detail ? c->detail : Py_None);
+    return named(CopyType,
+                 Py_BuildValue("y#dIiO", (const char *)s->items[c->item].residue, (Py_ssize_t)16,
+                               c->time, c->size, c->flags, c->detail ? c->detail : Py_None));
 }
 
 /* Lists the copies that follow `*last`, and moves it on. */
@@ -234,8 +256,8 @@ static PyObject *Table_facts(Table *self, PyObject *args) {
     u32 number = find(&self->s, residue, length);
     if (!number) return PyErr_Format(PyExc_KeyError, "no such item");
     const item *it = &self->s.items[number];
-    return Py_BuildValue("dIiiO", it->first, it->lost, it->excused, it->seen[0],
-                         it->delivered ? Py_True : Py_False);
+    return named(FactsType, Py_BuildValue("dIiiO", it->first, it->lost, it->excused, it->seen[0],
+                                          it->delivered ? Py_True : Py_False));
 }
 
 static inline int64_t clamp(int64_t value, int64_t low, int64_t high) {
@@ -446,7 +468,7 @@ static PyMethodDef Table_methods[] = {
 };
 
 static PyTypeObject TableType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.ledger._table_c.Table",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.table_c.Table",
     .tp_basicsize = sizeof(Table),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Table_new,
@@ -454,10 +476,4 @@ static PyTypeObject TableType = {
     .tp_methods = Table_methods,
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_table_c", NULL, -1};
-
-PyMODINIT_FUNC PyInit__table_c(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddType(module, &TableType) < 0) Py_CLEAR(module);
-    return module;
-}
+KERNEL_MODULE(table_c, .types = {&TableType}, .prepare = import_records)

@@ -1,4 +1,4 @@
-/* Cutting text into records. _lines_py.py is the specification. */
+/* Cutting text into records. lines_py.py is the specification. */
 #include "field.h"
 
 typedef struct {
@@ -104,6 +104,4 @@ static PyMethodDef functions[] = {
     {NULL},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_lines_c", NULL, -1, functions};
-
-PyMODINIT_FUNC PyInit__lines_c(void) { return PyModule_Create(&definition); }
+KERNEL_MODULE(lines_c, .functions = functions)

@@ -13,13 +13,13 @@ overdue items that could be such halves join the fold and are no findings. A fol
 import math
 from abc import ABC, abstractmethod
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.ledger.events import RECEIVED, SENT, STATUSES, Report
+from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.events import RECEIVED, SENT, STATUSES, Report, Side
 from auditd.ledger.latency import Latency
-from auditd.ledger.sight import Sight, Span
 from auditd.ledger.tally import Tally
 
 _FAULTS = ("lost", "corrupted", "unexpected", "reordered", "unbalanced")
@@ -34,22 +34,22 @@ class Fold(Struct):
     doubt: str | None = None
 
 
-class BookState(Struct):
-    """The part of a stored ledger that `Book` owns."""
+class BaseState(Struct):
+    """The part of a stored ledger that `BaseLedger` owns."""
 
     tally: Tally
-    sights: list[Sight]
     fingerprints: list[bytes]
     fold: Fold | None
     in_flight: int
+    coverage: list[Coverage] = field(name="sights")
 
 
-class Book(ABC):
+class BaseLedger(ABC):
     def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
         """`room` is how many messages a finding may list, if that is not `max_named`."""
         self.key = key
         self.flow = flow
-        self.sights = [Sight(), Sight()]
+        self.coverage = [Coverage(), Coverage()]
         self.tally = Tally()
         # What was seen after this time is matched, but not judged.
         self.cutoff = self._end = math.inf
@@ -68,7 +68,7 @@ class Book(ABC):
     def in_flight(self) -> int: ...
 
     @abstractmethod
-    def _open(self, side: int) -> Fingerprint:
+    def _open(self, side: Side) -> Fingerprint:
         """What must be divided out of a side because it is in flight."""
 
     @abstractmethod
@@ -84,7 +84,7 @@ class Book(ABC):
 
     @property
     def horizon(self) -> float:
-        return min(self.sights[SENT].horizon, self.sights[RECEIVED].horizon)
+        return min(self.coverage[SENT].horizon, self.coverage[RECEIVED].horizon)
 
     @property
     def finished(self) -> bool:
@@ -97,9 +97,9 @@ class Book(ABC):
         if self._end == math.inf:
             self.cutoff = self._end = time
 
-    def _arrive(self, side: int, since: float, now: float) -> None:
+    def _arrive(self, side: Side, since: float, now: float) -> None:
         """Evidence comes now, of messages that passed no earlier than `since`."""
-        self.sights[1 - side].trail(since, now)
+        self.coverage[side.other].extend_for_late_evidence(since, now)
         if since <= self._end:
             self.cutoff = max(self.cutoff, now)
 
@@ -113,7 +113,7 @@ class Book(ABC):
                 self.tally.doubt(reason)
 
     def add_fold(
-        self, side: int, added: Fingerprint, taken: Fingerprint, now: float, since: float
+        self, side: Side, added: Fingerprint, taken: Fingerprint, now: float, since: float
     ) -> None:
         """Take in what a probe with a full buffer recorded and retracted."""
         self._arrive(side, since, now)
@@ -125,9 +125,9 @@ class Book(ABC):
         self._overload(now, now)
         self._into_fold(side, kept)
 
-    def _count(self, side: int, seen: int, retracted: int = 0) -> None:
-        self.tally.counts["received" if side else "sent"] += seen
-        if side == SENT:
+    def _count(self, side: Side, seen: int, retracted: int = 0) -> None:
+        self.tally.counts["sent" if side is SENT else "received"] += seen
+        if side is SENT:
             self.tally.counts["retracted"] += retracted
 
     def _unverified(self, span: Span, earliest: float) -> str:
@@ -142,8 +142,8 @@ class Book(ABC):
     def _excuse_net(self, net: int, earliest: float, latest: float) -> Span | None:
         """The blind span that could explain an unnamed difference of `net` more sends."""
         deadline = self.flow.deadline
-        no_receipt = self.sights[RECEIVED].excuse(earliest, latest + deadline)
-        no_send = self.sights[SENT].excuse(earliest - deadline, latest + deadline)
+        no_receipt = self.coverage[RECEIVED].excuse(earliest, latest + deadline)
+        no_send = self.coverage[SENT].excuse(earliest - deadline, latest + deadline)
         return no_receipt if net > 0 else no_send if net < 0 else no_receipt and no_send
 
     def _allowed(self, net: int) -> str | None:
@@ -163,10 +163,10 @@ class Book(ABC):
         """What was seen by this time may be the other half of something folded."""
         return -math.inf if self._fold is None else self._fold.overloaded + self.flow.deadline
 
-    def _into_fold(self, side: int, part: Fingerprint, sends: int | None = None) -> None:
+    def _into_fold(self, side: Side, part: Fingerprint, sends: int | None = None) -> None:
         assert self._fold is not None
         self._running[side] /= part
-        if side == SENT:
+        if side is SENT:
             self._folded *= part
             self._fold.sends += part.count if sends is None else sends
         else:
@@ -197,13 +197,13 @@ class Book(ABC):
 
     def _doubts(self, now: float) -> None:
         """Add the reasons that hold at the moment of a report."""
-        for sight in self.sights:
-            for span in (*sight.recent, sight.blind):
+        for coverage in self.coverage:
+            for span in (*coverage.recent, coverage.blind):
                 if span is not None and span.start <= self.cutoff:
                     self.tally.doubt(span.reason, grave=not span.startup)
-            sight.recent = []
-            if sight.awaited is not None:
-                self.tally.doubt(sight.awaited, grave=False)
+            coverage.recent = []
+            if coverage.awaited is not None:
+                self.tally.doubt(coverage.awaited, grave=False)
         fold, deadline = self._fold, self.flow.deadline
         if fold and (
             fold.overloaded - fold.opened > deadline or now - fold.overloaded > 3 * deadline
@@ -213,7 +213,7 @@ class Book(ABC):
     def report(self, now: float) -> Report:
         """Close the interval. Call `judge` first."""
         tally = self.tally
-        compared = [self._running[side] / self._open(side) for side in (SENT, RECEIVED)]
+        compared = [self._running[side] / self._open(side) for side in Side]
         # The fingerprints know nothing of the table, so they catch whatever it fails to explain.
         unexplained = (
             compared[SENT] / self._found[SENT] * self._found[RECEIVED] / compared[RECEIVED]
@@ -222,7 +222,7 @@ class Book(ABC):
             reason = "the fingerprints differ, and no open item explains it"
             tally.find_unnamed("unbalanced", 1, unexplained.count, reason)
             self._found[SENT] *= unexplained
-        for side in (SENT, RECEIVED):
+        for side in Side:
             self._running[side] /= self._found[side]
             self._found[side] = Fingerprint(self.key)
         self._doubts(now)
@@ -239,7 +239,8 @@ class Book(ABC):
         counts, findings = tally.close(lasting)
         # Until both points have been seen, nothing is known, but that need not stay on record.
         unseen = any(
-            sight.awaited or (sight.blind and sight.blind.startup) for sight in self.sights
+            coverage.awaited or (coverage.blind and coverage.blind.startup)
+            for coverage in self.coverage
         )
         overall = max(tally.overall, "inconclusive" if unseen else "idle", key=STATUSES.index)
         return Report(
@@ -254,16 +255,16 @@ class Book(ABC):
             findings,
         )
 
-    def _book_state(self) -> BookState:
+    def _base_state(self) -> BaseState:
         fingerprints = [f.to_bytes() for f in (*self._running, *self._found, self._folded)]
-        return BookState(self.tally, self.sights, fingerprints, self._fold, self.in_flight)
+        return BaseState(self.tally, fingerprints, self._fold, self.in_flight, self.coverage)
 
-    def _restore_book(self, state: BookState) -> None:
-        self.tally, self.sights, self._fold = state.tally, state.sights, state.fold
+    def _restore_base(self, state: BaseState) -> None:
+        self.tally, self.coverage, self._fold = state.tally, state.coverage, state.fold
         parts = [Fingerprint.from_bytes(self.key, data) for data in state.fingerprints]
         self._running, self._found, self._folded = parts[:2], parts[2:4], parts[4]
 
-    def inherit(self, state: BookState, now: float) -> None:
+    def inherit(self, state: BaseState, now: float) -> None:
         """Carry the totals over from a ledger whose messages were read by other rules."""
         self.tally = state.tally
         reason = "the flow's settings changed while messages were on their way"
@@ -271,5 +272,5 @@ class Book(ABC):
             self.tally.doubt(reason)
             self.tally.find("unverified", state.in_flight, reason)
         # On a quiet flow nothing straddles the change, and on a busy one this is all that can.
-        for sight in self.sights:
-            sight.blink(-math.inf, now, reason, startup=True)
+        for coverage in self.coverage:
+            coverage.add_blind_span(-math.inf, now, reason, startup=True)

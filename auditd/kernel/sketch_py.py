@@ -1,12 +1,12 @@
-"""Encoding and peeling in plain Python: the specification of ``_sketch_c.c``."""
+"""Encoding and peeling in plain Python: the specification of ``sketch_c.c``."""
 
 import heapq
 import math
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from auditd.fingerprint.key import RESIDUE_BYTES, unpack
-from auditd.fingerprint.siphash import WORD, siphash
+from auditd.kernel.residues import RESIDUE_BYTES, unpack
+from auditd.kernel.siphash import WORD, siphash
 
 CELL_BYTES = 32
 # 64 MiB of cells, which name 1.5 million differences. It bounds what a peer can make us hold.

@@ -1,4 +1,4 @@
-"""The residue of a JSON text in plain Python: the specification of ``_json_c.c``.
+"""The residue of a JSON text in plain Python: the specification of ``json_c.c``.
 
 It keeps its own stack. The standard parser recurses, so whether it could read a text would depend
 on how deep its caller is, and two probes could disagree about one message.
@@ -7,10 +7,9 @@ on how deep its caller is, and two probes could disagree about one message.
 import json
 import re
 
-from auditd.fingerprint._field import Field
-from auditd.fingerprint.key import pack
-from auditd.fingerprint.nested import Builder
-from auditd.fingerprint.string import Node
+from auditd.kernel import field
+from auditd.kernel.residues import pack
+from auditd.kernel.trees import Builder, Node
 
 # Arrays and objects inside each other. Common parsers stop at 64 to 1,000, and the C kernel's
 # recursion must fit a small thread's stack.
@@ -31,7 +30,7 @@ _TOKEN = re.compile(
 
 class Reader:
     def __init__(self, p: int, secret: int, /) -> None:
-        self._builder = Builder(Field(p, 0), p, secret)
+        self._builder = Builder(field.Field(p, 0), p, secret)
 
     def read(self, data: bytes, envelope: int, /) -> bytes | None:
         """The packed residue of the pair (envelope, value), or None unless `data` is JSON."""

@@ -1,6 +1,6 @@
-/* A probe's `record`. _intake_py.py is the specification. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+/* A probe's `record`. intake_py.py is the specification. */
+#include "module.h"
+
 #include <structmember.h>
 
 #define BARE 48
@@ -70,7 +70,7 @@ static PyMemberDef Intake_members[] = {
 };
 
 static PyTypeObject IntakeType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.probe._intake_c.Intake",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.intake_c.Intake",
     .tp_basicsize = sizeof(Intake),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,
@@ -79,10 +79,4 @@ static PyTypeObject IntakeType = {
     .tp_members = Intake_members,
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_intake_c", NULL, -1};
-
-PyMODINIT_FUNC PyInit__intake_c(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddType(module, &IntakeType) < 0) Py_CLEAR(module);
-    return module;
-}
+KERNEL_MODULE(intake_c, .types = {&IntakeType})

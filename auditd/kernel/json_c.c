@@ -1,4 +1,4 @@
-/* The residue of a JSON text. _json_py.py and nested.py are the specification.
+/* The residue of a JSON text. json_py.py and trees.py are the specification.
  *
  * Each function that reads returns 0 when the text is not JSON, or when memory ran out. Only the
  * second sets an exception.
@@ -319,20 +319,12 @@ static PyMethodDef Reader_methods[] = {
 };
 
 static PyTypeObject ReaderType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.fingerprint._json_c.Reader",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.json_c.Reader",
     .tp_basicsize = sizeof(Reader),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Reader_new,
     .tp_methods = Reader_methods,
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_json_c", NULL, -1};
-
-PyMODINIT_FUNC PyInit__json_c(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddType(module, &ReaderType) < 0 ||
-                   PyModule_AddIntMacro(module, MAX_DEPTH) < 0 ||
-                   PyModule_AddIntMacro(module, MAX_BYTES) < 0))
-        Py_CLEAR(module);
-    return module;
-}
+KERNEL_MODULE(json_c, .types = {&ReaderType},
+              .constants = {CONSTANT(MAX_DEPTH), CONSTANT(MAX_BYTES)})

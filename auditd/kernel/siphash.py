@@ -1,13 +1,6 @@
 """The keyed hash that the kernels share: the specification of ``siphash.h``."""
 
-from auditd.fingerprint.key import Key
-
 WORD = 2**64 - 1
-
-
-def hash_secret(key: Key, purpose: str) -> int:
-    """The 128-bit SipHash key that belongs to this key and this purpose."""
-    return int.from_bytes(key.secret(purpose)[:16], "little")
 
 
 def _rounds(a: int, b: int, c: int, d: int, rounds: int) -> tuple[int, int, int, int]:

@@ -8,20 +8,13 @@
 #ifndef AUDITD_FIELD_H
 #define AUDITD_FIELD_H
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdint.h>
-#include <string.h>
+#include "module.h"
 
-#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "the kernel is little-endian; the Python twin runs instead"
-#endif
 #if defined(__x86_64__)
 #include <immintrin.h>
 #define FIELD_AVX2 1
 #endif
 
-typedef uint64_t u64;
 typedef unsigned __int128 u128;
 
 #define RESIDUE_BYTES 16

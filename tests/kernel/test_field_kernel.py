@@ -10,11 +10,11 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.fingerprint import _field_py as twin
-from auditd.fingerprint.key import pack
 from auditd.fingerprint.primes import is_prime
+from auditd.kernel import field_py as twin
+from auditd.kernel.residues import pack
 
-kernel = pytest.importorskip("auditd.fingerprint._field_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.field_c", reason="the C kernel is not built")
 
 
 def prime_below(n):

@@ -1,23 +1,11 @@
-"""Residues and running products in plain Python: the specification of ``_field_c.c``."""
+"""Residues and running products in plain Python: the specification of ``field_c.c``."""
 
 import threading
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Iterable
 
-Frame: TypeAlias = bytes | bytearray | memoryview | str
-Message: TypeAlias = Frame | Sequence[Frame]
+from auditd.kernel.frames import Frame, Message, frame_bytes
 
 _MAX_SIZE = 2**32 - 1
-
-
-def frame_bytes(frame: object) -> bytes:
-    if isinstance(frame, str):
-        return frame.encode()
-    try:
-        return memoryview(frame).tobytes()  # type: ignore[arg-type]
-    except TypeError:
-        kind = type(frame).__name__
-        raise TypeError(f"a message is bytes-like, a str or a list of those, not {kind}") from None
 
 
 class Field:

@@ -1,8 +1,8 @@
-"""A probe's `record` in plain Python: the specification of ``_intake_c.c``."""
+"""A probe's `record` in plain Python: the specification of ``intake_c.c``."""
 
 from typing import Any
 
-from auditd.fingerprint import Message
+from auditd.kernel.frames import Message
 from auditd.text import MAX_ID
 
 # What Python spends on a waiting message beside its bytes: bare, and with an id or a window.

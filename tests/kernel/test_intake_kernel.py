@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.probe import _intake_py as twin
+from auditd.kernel import intake_py as twin
 
-kernel = pytest.importorskip("auditd.probe._intake_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.intake_c", reason="the C kernel is not built")
 
 usual = st.binary(max_size=300)
 values = usual | st.sampled_from(

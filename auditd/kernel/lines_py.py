@@ -1,10 +1,10 @@
-"""Cutting text into records in plain Python: the specification of ``_lines_c.c``."""
+"""Cutting text into records in plain Python: the specification of ``lines_c.c``."""
 
 import io
 from codecs import BOM_UTF8
 
-from auditd.fingerprint._field import Field
-from auditd.fingerprint.key import unpack
+from auditd.kernel import field
+from auditd.kernel.residues import unpack
 
 
 def records(text: bytes, exact: bool, /) -> list[bytes]:
@@ -20,7 +20,7 @@ def records(text: bytes, exact: bool, /) -> list[bytes]:
 
 def digest(p: int, text: bytes, exact: bool, /) -> bytes:
     """The packed residues of the records."""
-    return Field(p, 0).digest(records(text, exact))[0]
+    return field.Field(p, 0).digest(records(text, exact))[0]
 
 
 def horner(p: int, base: int, value: int, packed: bytes, /) -> int:

@@ -2,18 +2,7 @@
 #ifndef AUDITD_TABLE_H
 #define AUDITD_TABLE_H
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdint.h>
-#include <string.h>
-
-#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "the kernel is little-endian; the Python twin runs instead"
-#endif
-
-typedef uint8_t u8;
-typedef uint32_t u32;
-typedef uint64_t u64;
+#include "module.h"
 
 enum { TIMED = 1, SOFT = 2, RETRACTION = 4, RAW = 8 };
 #define RAW_OVERHEAD 64

@@ -1,4 +1,4 @@
-/* Residues and running products. _field_py.py is the specification. */
+/* Residues and running products. field_py.py is the specification. */
 #include "field.h"
 
 #define MAX_SIZE 0xffffffffu
@@ -173,7 +173,7 @@ static PyMethodDef Field_methods[] = {
 static PyGetSetDef Field_getset[] = {{"kernel", (getter)Field_kernel}, {NULL}};
 
 static PyTypeObject FieldType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.fingerprint._field_c.Field",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.field_c.Field",
     .tp_basicsize = sizeof(Field),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Field_new,
@@ -312,7 +312,7 @@ static PyGetSetDef Product_getset[] = {
     {"count", (getter)Product_count, NULL, "Messages added, less messages removed."}, {NULL}};
 
 static PyTypeObject ProductType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.fingerprint._field_c.Product",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.field_c.Product",
     .tp_basicsize = sizeof(Product),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,
@@ -322,12 +322,4 @@ static PyTypeObject ProductType = {
     .tp_getset = Product_getset,
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_field_c", NULL, -1};
-
-PyMODINIT_FUNC PyInit__field_c(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module &&
-        (PyModule_AddType(module, &FieldType) < 0 || PyModule_AddType(module, &ProductType) < 0))
-        Py_CLEAR(module);
-    return module;
-}
+KERNEL_MODULE(field_c, .types = {&FieldType, &ProductType})

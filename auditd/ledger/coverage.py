@@ -28,7 +28,7 @@ class Span(Struct):
         return self.start <= latest and max(self.end, self.reach, self.carried) >= earliest
 
 
-class Sight(Struct):
+class Coverage(Struct):
     # All that this side saw up to this time has reached the ledger.
     horizon: float = -math.inf
     spans: list[Span] = []
@@ -40,20 +40,22 @@ class Sight(Struct):
     recent: list[Span] = []
     last_end: float = -math.inf
 
-    def go_blind(self, start: float, reason: str, *, startup: bool = False) -> None:
+    def open_blind_span(self, start: float, reason: str, *, startup: bool = False) -> None:
         """Open a span, or give the open one its present reason."""
         if self.blind is None:
             self.blind = Span(start, math.inf, reason, startup)
         self.blind.start = min(self.blind.start, start)
         self.blind.reason = reason
 
-    def recover(self, end: float) -> None:
+    def close_blind_span(self, end: float) -> None:
         if (span := self.blind) is not None:
             self.blind = None
             span.end = end
             self._keep(span)
 
-    def blink(self, start: float, end: float, reason: str, *, startup: bool = False) -> None:
+    def add_blind_span(
+        self, start: float, end: float, reason: str, *, startup: bool = False
+    ) -> None:
         """Record a span that is already over."""
         self._keep(Span(start, end, reason, startup))
 
@@ -68,13 +70,13 @@ class Sight(Struct):
             new.reach, new.startup = max(old.reach, new.reach), old.startup and new.startup
             new.carried = max(old.carried, new.carried)
 
-    def carry(self, since: float, until: float) -> None:
+    def extend_for_fold(self, since: float, until: float) -> None:
         """What was seen from `since` on has been folded, and its excuses now hold until then."""
         for span in self.spans:
             if since <= span.end:
                 span.carried = max(span.carried, until)
 
-    def trail(self, since: float, now: float) -> None:
+    def extend_for_late_evidence(self, since: float, now: float) -> None:
         """The other side's evidence arrives now, but may be as old as `since`."""
         if since <= self.last_end:
             for span in self.spans:

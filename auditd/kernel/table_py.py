@@ -1,4 +1,4 @@
-"""The table of open and settled items in plain Python: the specification of ``_table_c.c``.
+"""The table of open and settled items in plain Python: the specification of ``table_c.c``.
 
 An *item* is what is known of one residue. It has open *copies*, all from one side, which wait for
 their other halves and match oldest first. An item with no open copy is *settled*, and the table
@@ -10,19 +10,15 @@ so what went wrong may lie anywhere since the run's `first`.
 """
 
 import math
-import struct
 from bisect import bisect_left
 from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, takewhile
-from typing import Any, TypeAlias
+from typing import Any
 
-# Flags of a copy.
-TIMED = 1  # its time is close enough to the real one to measure latency
-SOFT = 2  # it may be a subscription, and not a message
-RETRACTION = 4  # it takes back a copy from the other side
-RAW = 8  # its detail is the whole message
+from auditd.kernel.records import COPY, ITEM, RAW, RETRACTION, SOFT, TIMED, Copy, Counts, Facts
+
 # What Python spends on a message beside its bytes.
 RAW_OVERHEAD = 64
 # A receipt up to this far ahead of its send is a latency too small to see. Beyond, it is unknown.
@@ -30,16 +26,6 @@ MAX_LEAD = 0.1
 CURSORS = 2
 # Residues that `feed` hands over at once, so that they are never all copied.
 FEED = 1024
-
-# residue, first, last, lost, excused, sends, receipts, delivered
-ITEM = struct.Struct("<16sddIiBBB")
-# residue, time, size, side, flags
-COPY = struct.Struct("<16sdIBB")
-
-# residue, time, size, flags, detail
-Copy: TypeAlias = tuple[bytes, float, int, int, Any]
-# first, lost, excused, sends in this run, whether ever delivered
-Facts: TypeAlias = tuple[float, int, int, int, bool]
 
 
 @dataclass(eq=False, slots=True)
@@ -52,7 +38,7 @@ class _Copy:
     side: int
 
     def public(self) -> Copy:
-        return self.residue, self.time, self.size, self.flags, self.detail
+        return Copy(self.residue, self.time, self.size, self.flags, self.detail)
 
 
 @dataclass(eq=False, slots=True)
@@ -87,10 +73,12 @@ class Table:
         self._latency = [0] * (len(self._bounds) + 1)
         self._latency_sum = self._latency_max = 0.0
 
-    def counts(self) -> tuple[int, int, int, int, int, int]:
-        """Open sends and receipts; the soft ones among each; settled items; raw bytes held."""
+    def counts(self) -> Counts:
         sends, receipts = map(len, self._open)
-        return sends, receipts, self._soft[0], self._soft[1], len(self._settled), self._held
+        soft_sends, soft_receipts = self._soft
+        return Counts(
+            (sends, receipts), (soft_sends, soft_receipts), len(self._settled), self._held
+        )
 
     def lead(self) -> float:
         """The longest that a receipt led a send of the last batch, for payloads seen once."""
@@ -162,7 +150,7 @@ class Table:
 
     def facts(self, residue: bytes, /) -> Facts:
         item = self._items[residue]
-        return item.first, item.lost, item.excused, item.seen[0], item.delivered
+        return Facts(item.first, item.lost, item.excused, item.seen[0], item.delivered)
 
     def write_off(self, residue: bytes, lost: int, excused: int, /) -> None:
         """Close a residue's oldest open copy without a match, and adjust what it owes."""
@@ -176,7 +164,7 @@ class Table:
 
     def shed(self, side: int, until: float, limit: int, /) -> bytes:
         """Close the copies that `oldest` would return, and return their packed residues."""
-        residues = [copy[0] for copy in self.oldest(side, until, limit)]
+        residues = [copy.residue for copy in self.oldest(side, until, limit)]
         for residue in residues:
             item = self._items[residue]
             self._close(item)

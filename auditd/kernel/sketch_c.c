@@ -1,4 +1,4 @@
-/* Encoding and peeling of the rateless sketch. _sketch_py.py is the specification. */
+/* Encoding and peeling of the rateless sketch. sketch_py.py is the specification. */
 #include "siphash.h"
 
 #include <math.h>
@@ -315,7 +315,7 @@ static PyGetSetDef Peeler_getset[] = {
 };
 
 static PyTypeObject PeelerType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.fingerprint._sketch_c.Peeler",
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "auditd.kernel.sketch_c.Peeler",
     .tp_basicsize = sizeof(Peeler),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,
@@ -331,13 +331,5 @@ static PyMethodDef functions[] = {
     {NULL},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_sketch_c", NULL, -1, functions};
-
-PyMODINIT_FUNC PyInit__sketch_c(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddType(module, &PeelerType) < 0 ||
-                   PyModule_AddIntMacro(module, CELL_BYTES) < 0 ||
-                   PyModule_AddIntMacro(module, MAX_CELLS) < 0))
-        Py_CLEAR(module);
-    return module;
-}
+KERNEL_MODULE(sketch_c, .functions = functions, .types = {&PeelerType},
+              .constants = {CONSTANT(CELL_BYTES), CONSTANT(MAX_CELLS)})

@@ -1,0 +1,35 @@
+"""The hot loops, and the one switch between the C kernel and its Python twin.
+
+Each part exists twice, as ``name_c.c`` and ``name_py.py``, and ``from auditd.kernel import name``
+gives one of them. The twin is the specification. ``BUS_AUDITD_KERNEL=python`` selects it even where
+the kernel is built, and ``BUS_AUDITD_KERNEL=portable`` keeps the kernel off the vector unit.
+"""
+
+import os
+from importlib import import_module
+from importlib.machinery import EXTENSION_SUFFIXES
+from typing import TYPE_CHECKING
+
+_CHOICE = os.environ.get("BUS_AUDITD_KERNEL", "")
+
+SIMD = _CHOICE != "portable"
+
+__all__ = ["field", "intake", "json", "lines", "sketch", "table"]
+
+if TYPE_CHECKING:
+    from auditd.kernel import field_py as field
+    from auditd.kernel import intake_py as intake
+    from auditd.kernel import json_py as json
+    from auditd.kernel import lines_py as lines
+    from auditd.kernel import sketch_py as sketch
+    from auditd.kernel import table_py as table
+else:
+
+    def __getattr__(part: str) -> object:
+        # A part loads at its first use, so that a probe does not wait for the daemon's.
+        if part not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {part!r}")
+        stem = os.path.join(os.path.dirname(__file__), f"{part}_c")
+        built = any(os.path.exists(stem + suffix) for suffix in EXTENSION_SUFFIXES)
+        kind = "c" if built and _CHOICE != "python" else "py"
+        return import_module(f"{__name__}.{part}_{kind}")
