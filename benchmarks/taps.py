@@ -12,7 +12,7 @@ import zmq
 from auditd import Key
 from auditd.config import Flow
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
-from auditd.rules import id_reader
+from auditd.protocol.rules import id_reader
 from benchmarks import rig
 from benchmarks.measure import Row, best_of, duration
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from auditd.daemon import console
+from auditd.log import console
 
 _RATE = 200
 _FAULTS = "--drop .004 --duplicate .003 --corrupt .003 --delay .002 --reorder .002 --seed 6"

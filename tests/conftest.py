@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.harness import World
+from tests.tools import Stage
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
@@ -16,6 +17,21 @@ def world(tmp_path):
     made = World(tmp_path)
     yield made
     made.close()
+
+
+@pytest.fixture
+def staged(world):
+    def make(*arguments, **options):
+        stage = Stage(*arguments, **options)
+        world.closers.append(stage.server.close)
+        return stage
+
+    return make
+
+
+@pytest.fixture
+def stage(staged):
+    return staged()
 
 
 def pytest_sessionfinish(session):

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from auditd import Fingerprint, Key, config, keyfile, wire
+from auditd import Fingerprint, Key, config, keyfile
 from auditd.ledger import COUNTS
+from auditd.protocol import wire
 from tests.harness import PATIENCE, cli
 
 ROOT = Path(__file__).parent.parent

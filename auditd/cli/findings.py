@@ -8,10 +8,11 @@ import click
 
 from auditd import config
 from auditd.config import values
-from auditd.daemon import console, store
-from auditd.daemon.lines import listing
 from auditd.errors import InputError
 from auditd.ledger import KINDS
+from auditd.log import console
+from auditd.log.lines import listing
+from auditd.state import store
 from auditd.text import printable
 
 

@@ -12,7 +12,7 @@ from auditd.files.runner import Runner
 from auditd.files.source import Format
 from auditd.files.summary import Order, summarize
 from auditd.files.tokens import Token, key_from, seed_for
-from auditd.keyfile import read_key
+from auditd.protocol.keyfile import read_key
 
 
 @click.command("fingerprint")

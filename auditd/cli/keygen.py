@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from auditd import keyfile
+from auditd.protocol import keyfile
 
 
 @click.command("keygen")

@@ -7,7 +7,7 @@ from auditd.cli.compare import check_stdin
 from auditd.errors import InputError
 from auditd.files.source import STDIN
 from auditd.files.tokens import Token, merge, read_token
-from auditd.keyfile import read_key
+from auditd.protocol.keyfile import read_key
 from auditd.text import marked_encoding
 
 # Room for 150,000 tokens. Anything larger is the wrong file.

@@ -16,9 +16,9 @@ from rich.table import Table
 from rich.text import Text
 
 from auditd.cli.exits import Exit, exit_code
-from auditd.daemon.console import COLOURS
 from auditd.errors import InputError
 from auditd.ledger import KINDS, STATUSES
+from auditd.log.console import COLOURS
 from auditd.text import printable
 
 _DEFAULT_URL = "http://127.0.0.1:9478"

@@ -5,8 +5,8 @@ from pathlib import Path
 from msgspec import Struct
 
 from auditd.errors import InputError
-from auditd.keyfile import Credentials, read_credentials
-from auditd.rules import Rules
+from auditd.protocol.keyfile import Credentials, read_credentials
+from auditd.protocol.rules import Rules
 
 ORIGIN = "sent"
 
@@ -44,6 +44,11 @@ class Flow(Struct, frozen=True):
     def followers(self, name: str) -> list[str]:
         """The points that are compared with this one."""
         return [other for other, point in self.points.items() if point.after == name]
+
+    def evidence(self, name: str) -> str:
+        """The weakest kind of evidence that a point's findings rest on."""
+        pair = self.points[name], self.points[self.points[name].after or name]
+        return "window" if self.windowed else "tap" if any(p.tapped for p in pair) else "probe"
 
     def rules(self, name: str) -> Rules:
         """How messages are read at a point."""

@@ -1,1 +1,1 @@
-"""The asyncio service: taps, the probe server, state, logs and HTTP."""
+"""The asyncio shell: sockets, signals and timers. It decides nothing."""

@@ -1,8 +1,7 @@
 """The audit's clock."""
 
 import time
-from datetime import UTC, datetime
-from functools import lru_cache, partial
+from functools import partial
 
 # Where there is one, use the clock that also runs while the machine sleeps, so that sleep is seen.
 _tick = (
@@ -32,12 +31,3 @@ class Clock:
     def runs(self) -> list[tuple[float, float]]:
         """For each run: when it began on this clock, and what to add to get Unix time."""
         return [*self._earlier, (self._start, round(time.time() - self.now(), 3))]
-
-
-def to_unix(runs: list[tuple[float, float]], moment: float) -> float:
-    return moment + next((shift for start, shift in reversed(runs) if start < moment), runs[0][1])
-
-
-@lru_cache(maxsize=256)
-def iso(unix: float) -> str:
-    return datetime.fromtimestamp(unix, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"

@@ -1,22 +1,19 @@
-"""From the ledgers' reports to stored findings, the board and log lines, in that order."""
+"""From the audit's reports to stored findings, the status routes and log lines, in that order."""
 
+import json
 import time
-from collections.abc import Iterable, Mapping
 from functools import partial
 
 import msgspec
 
-from auditd.daemon.board import Board
-from auditd.daemon.clock import Clock, iso, to_unix
-from auditd.daemon.flow import FlowAudit
-from auditd.daemon.keeper import Keeper
-from auditd.daemon.lines import Line, listing, shortened
-from auditd.daemon.log import Log
-from auditd.daemon.store import StoredFinding, Writer
-from auditd.ledger import STATUSES, Finding, Named, Report
+from auditd.audit.actions import Checkpoint
+from auditd.config import Flow
+from auditd.daemon.driver import Driver
+from auditd.log.lines import Line, finding_line, report_line, shortened
+from auditd.log.logger import Log
+from auditd.state.store import StoredFinding, Writer
+from auditd.web.cache import StatusCache
 
-_STATUS_LEVELS = {"mismatch": "error", "inconclusive": "warning"}
-SIDES = ("sent", "received")
 _HINT = (
     "to see which messages these are, set id (--id json:order.id) or preview (--preview 80), "
     "or pass id= to a probe"
@@ -24,109 +21,59 @@ _HINT = (
 
 
 class Reporter:
-    def __init__(self, clock: Clock, keeper: Keeper, log: Log, board: Board) -> None:
-        self.retention = 0.0
-        self.last_finding = 0
-        self._clock, self._keeper, self._log, self._board = clock, keeper, log, board
-        self._hinted = self._delivered = False
-        self._overall: dict[tuple[str, str], str] = {}
+    def __init__(self, driver: Driver, log: Log, cache: StatusCache) -> None:
+        self._driver, self._log, self._cache = driver, log, cache
+        self._last_finding = driver.last_finding
+        self._hinted = False
 
-    def checkpoint(self, flows: Iterable[FlowAudit]) -> "partial[None]":
-        """The change that stores the flows as they are now. Submit it before anything else."""
-        self._keeper.journal_bytes = 0
-        saved = {flow.name: flow.save() for flow in flows} if self._keeper.path else {}
-        return partial(
-            Writer.checkpoint, clock=(self._clock.now(), self._clock.runs()), flows=saved
-        )
+    def store(self, checkpoint: Checkpoint) -> None:
+        """Have a checkpoint with no reports stored, without waiting for it."""
+        self._driver.writer.submit(self._change(checkpoint))
 
-    async def report(self, flows: Mapping[str, FlowAudit]) -> None:
-        """Close every ledger's interval."""
-        now, runs, unix = self._clock.now(), self._clock.runs(), time.time()
+    def _change(self, checkpoint: Checkpoint) -> "partial[None]":
+        self._driver.writer.journal_bytes = 0
+        clock = checkpoint.time, self._driver.clock.runs()
+        return partial(Writer.checkpoint, clock=clock, flows=checkpoint.flows)
+
+    async def publish(self, checkpoint: Checkpoint) -> None:
+        writer, runs, unix = self._driver.writer, self._driver.clock.runs(), time.time()
         reports, stored = [], []
-        for flow in flows.values():
-            for point, ledger in flow.ledgers.items():
-                report, findings = ledger.report(now), []
-                for finding in report.findings:
-                    line = _finding_line(flow, point, finding, runs, unix)
-                    self.last_finding += 1
-                    findings.append((self.last_finding, shortened(line, flow.flow.max_named)))
-                    if self._keeper.path is not None:
-                        where = self.last_finding, unix, flow.name, point, finding.kind
-                        stored.append(StoredFinding(*where, msgspec.json.encode(line)))
-                reports.append((_report_line(flow, point, report, unix), report, findings))
-        checkpoint, retention = self.checkpoint(flows.values()), self.retention
+        for reported in checkpoint.reports:
+            findings = []
+            for finding in reported.report.findings:
+                line = finding_line(reported, finding, runs, unix)
+                self._last_finding += 1
+                findings.append((self._last_finding, shortened(line, reported.settings.max_named)))
+                if writer.path is not None:
+                    where = self._last_finding, unix, reported.flow, reported.point, finding.kind
+                    stored.append(StoredFinding(*where, msgspec.json.encode(line)))
+            reports.append((report_line(reported, unix), reported.report.latency, findings))
+        save, retention = self._change(checkpoint), self._driver.audit.settings.retention
 
-        def change(writer: Writer) -> None:
-            checkpoint(writer)
-            writer.add_findings(stored, retention)
+        def change(state: Writer) -> None:
+            save(state)
+            state.add_findings(stored, retention)
 
         # Nothing is said before it is stored, so no crash can make a total fall.
-        await self._keeper.write(change)
-        self._log.confess()
-        for line, report, findings in reports:
-            self._board.publish(line, [finding for _, finding in findings], report.latency)
-            for number, finding_line in findings:
-                self.log_finding(number, finding_line)
+        await writer.write(change)
+        self._log.report_dropped()
+        for line, latency, findings in reports:
+            self._cache.publish(line, [finding for _, finding in findings], latency)
+            for number, shown in findings:
+                self._log_finding(number, shown)
             self._log.emit(line["level"], "report", line)
-            self._overall[line["flow"], line["point"]] = report.overall
-            self._delivered |= report.counts["delivered"] > 0
 
-    @property
-    def verdict(self) -> str:
-        """The worst overall status in this run, of flows that have been removed too."""
-        worst = max(self._overall.values(), key=STATUSES.index)
-        # A stored match says nothing of a run that saw no delivery.
-        return "idle" if worst == "match" and not self._delivered else worst
+    def replay(self) -> None:
+        """Log the stored findings that the last run may not have."""
+        while self._driver.unlogged:
+            finding = self._driver.unlogged.pop(0)
+            flow = self._driver.audit.settings.flows.get(finding.flow, Flow({}))
+            line = shortened(json.loads(finding.line), flow.max_named)
+            self._log_finding(finding.id, line | {"replayed": True})
 
-    def log_finding(self, number: int, line: Line) -> None:
+    def _log_finding(self, number: int, line: Line) -> None:
         anonymous = all(m["id"] is None and "preview" not in m for m in line["messages"])
         if line["messages"] and anonymous and not self._hinted:
             self._hinted, line = True, line | {"hint": _HINT}
-        logged = partial(self._keeper.submit, partial(Writer.mark_logged, number=number))
+        logged = partial(self._driver.writer.submit, partial(Writer.mark_logged, number=number))
         self._log.emit(line["level"], "finding", line, logged)
-
-
-def _head(event: str, level: str, unix: float, flow: FlowAudit, point: str) -> Line:
-    line = {"event": event, "level": level, "timestamp": iso(unix)}
-    return line | {"flow": flow.name, "point": point, "after": flow.flow.points[point].after}
-
-
-def _report_line(flow: FlowAudit, point: str, report: Report, unix: float) -> Line:
-    line = _head("report", _STATUS_LEVELS.get(report.status, "info"), unix, flow, point)
-    line |= {"status": report.status, "overall": report.overall}
-    if report.reason is not None:
-        line["reason"] = report.reason
-    line |= report.counts | {"in_flight": report.in_flight}
-    if (latency := report.latency) is not None:
-        figures = latency.quantile(0.5), latency.quantile(0.99), latency.longest
-        line["latency"] = {
-            n: round(f, 6) for n, f in zip(("p50", "p99", "max"), figures, strict=True)
-        }
-    line["evidence"] = flow.evidence(point)
-    return line | {
-        "fingerprints": dict(zip(SIDES, report.tags, strict=True)),
-        "totals": report.totals,
-    }
-
-
-def _finding_line(
-    flow: FlowAudit, point: str, finding: Finding, runs: list[tuple[float, float]], unix: float
-) -> Line:
-    def message(named: Named) -> Line:
-        line: Line = {"id": named.id, "copies": named.copies, "size": named.size}
-        line |= {"seen": iso(to_unix(runs, named.seen)), "side": SIDES[named.side]}
-        if named.window is not None:
-            line["window"] = named.window
-        if named.preview is not None:
-            line["preview"] = named.preview
-        return line
-
-    allowed = finding.kind == "duplicated" and flow.flow.duplicates == "allow"
-    level = "info" if allowed or finding.kind == "late" else "error"
-    line = _head("finding", "warning" if finding.kind == "unverified" else level, unix, flow, point)
-    line |= {"kind": finding.kind, "evidence": flow.evidence(point), "count": finding.count}
-    if finding.net is not None:
-        line["net"] = finding.net
-    if finding.reason is not None:
-        line["reason"] = finding.reason
-    return listing(line, list(map(message, finding.messages)))

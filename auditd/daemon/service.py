@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import math
 import os
 import resource
@@ -10,27 +9,20 @@ import signal
 from typing import Any
 
 from auditd import __version__, config
-from auditd.daemon.audit import Audit
-from auditd.daemon.board import Board
-from auditd.daemon.keeper import MAX_JOURNAL
-from auditd.daemon.lines import shortened
-from auditd.daemon.log import Log, Sink
+from auditd.audit.core import SHORTEST_TICK
+from auditd.daemon.driver import Driver
 from auditd.daemon.reporter import Reporter
 from auditd.daemon.systemd import Notifier
 from auditd.errors import InputError
 from auditd.fingerprint import kernel_name
-from auditd.ledger import STATUSES
+from auditd.log.logger import Log, Sink
+from auditd.state.writer import MAX_JOURNAL
+from auditd.web.cache import StatusCache
 
-# How often deadlines are looked at, and so how exact they are.
-_LONGEST_TICK = 0.1
-_SHORTEST_TICK = 0.01
-# `ready` trails the end of start-up by more than the age of a probe's fresh evidence.
-_READY_MARGIN = 0.1
-# With --duration: the least wait for `ready`, and how long past the last deadline evidence may
-# take. Probes report each second, and windows then have to be named.
-_READY_PATIENCE = 5.0
-_TAP_SLACK = 1.0
-_PROBE_SLACK = 5.0
+_PULL_WARNING = (
+    "a PULL tap takes its share of a PUSH socket's messages away from the real receivers, and can "
+    "stall the sender; connect it only to a socket that sends copies"
+)
 # The size of audit that `started` states its bound for.
 _BOUND_MESSAGES = 10**12
 
@@ -67,20 +59,20 @@ class _Requests:
 async def _serve(settings: config.Settings, duration: float | None, log_format: str) -> str | None:
     requests = _Requests()
     log = Log(Sink(requests.output_closed), log_format)
-    audit, board = Audit(settings, log), Board()
+    driver, cache = Driver(settings, log, duration), StatusCache()
     # Together these waits stay well inside the two seconds that a stop may take.
     with contextlib.ExitStack() as closing:
-        closing.callback(audit.keeper.close, 0.4)
+        closing.callback(driver.writer.close, 0.4)
         closing.callback(log.sink.flush, 0.4)
-        closing.callback(audit.close)
-        reporter = Reporter(audit.clock, audit.keeper, log, board)
-        service = _Service(audit, reporter, board, log, requests, duration)
-        await audit.keeper.write(reporter.checkpoint(audit.flows.values()))
-        fields = _describe(audit)
+        closing.callback(driver.close)
+        reporter = Reporter(driver, log, cache)
+        service = _Service(driver, reporter, cache, log, requests)
+        await reporter.publish(driver.audit.checkpoint(driver.clock.now()))
+        fields = _describe(driver)
         if settings.http is not None:
-            from auditd.daemon.http import HttpServer  # aiohttp is slow to import
+            from auditd.web.server import HttpServer  # aiohttp is slow to import
 
-            http = HttpServer(*settings.http.listen, board, settings.where("http", "listen"))
+            http = HttpServer(*settings.http.listen, cache, settings.where("http", "listen"))
             closing.callback(http.close)
             fields["http"] = http.url
         log.info("started", **fields)
@@ -91,133 +83,99 @@ async def _serve(settings: config.Settings, duration: float | None, log_format: 
             raise
 
 
-def _describe(audit: Audit) -> dict[str, Any]:
-    size = max(flow.max_message for flow in audit.settings.flows.values())
+def _describe(driver: Driver) -> dict[str, Any]:
+    size = max(flow.max_message for flow in driver.audit.settings.flows.values())
     fields: dict[str, Any] = {"version": __version__, "kernel": kernel_name(), "pid": os.getpid()}
-    fields["false_match_bound"] = audit.key.false_match_bound(_BOUND_MESSAGES, size)
+    fields["false_match_bound"] = driver.audit.key.false_match_bound(_BOUND_MESSAGES, size)
     fields["bound_for"] = {"messages": _BOUND_MESSAGES, "bytes": size}
     fields["taps"] = [
         {"flow": spec.flow, "point": spec.point, "endpoint": tap.endpoint}
-        for spec, tap in audit.taps.items()
+        for spec, tap in driver.taps.items()
     ]
-    if audit.server is not None:
-        fields["probes"] = audit.server.endpoint
+    if driver.probes is not None:
+        fields["probes"] = driver.probes.endpoint
     return fields
 
 
 class _Service:
     def __init__(
-        self,
-        audit: Audit,
-        reporter: Reporter,
-        board: Board,
-        log: Log,
-        requests: _Requests,
-        duration: float | None,
+        self, driver: Driver, reporter: Reporter, cache: StatusCache, log: Log, requests: _Requests
     ) -> None:
-        self._audit, self._reporter, self._board, self._log = audit, reporter, board, log
-        self._requests, self._duration = requests, duration
+        self._driver, self._audit, self._clock = driver, driver.audit, driver.clock
+        self._reporter, self._cache, self._log, self._requests = reporter, cache, log, requests
         self._notifier = Notifier()
-        self._ready_at = self._next_report = math.inf
-        reporter.last_finding = audit.last_finding
+        self._next_report = math.inf
         self._configure()
 
     def _configure(self) -> None:
-        settings = self._audit.settings
-        self._reporter.retention = settings.retention
-        deadlines = [flow.deadline for flow in settings.flows.values()]
-        self._deadline = max(deadlines)
-        shortest = min(min(deadlines) / 5, settings.interval)
-        self._tick = max(_SHORTEST_TICK, min(_LONGEST_TICK, shortest))
-        self._next_report = min(self._next_report, self._audit.clock.now() + settings.interval)
+        settings, self._period = self._audit.settings, self._audit.period
+        self._next_report = min(self._next_report, self._clock.now() + settings.interval)
         totals = {
             (flow.name, point): ledger.tally.totals
             for flow in self._audit.flows.values()
             for point, ledger in flow.ledgers.items()
         }
-        self._board.configure(settings, totals)
+        self._cache.configure(settings, totals)
 
     async def run(self) -> str | None:
-        audit = self._audit
-        audit.warn_of_pull_taps()
-        while audit.unlogged:
-            finding = audit.unlogged.pop(0)
-            flow = audit.settings.flows.get(finding.flow, config.Flow({}))
-            line = shortened(json.loads(finding.line), flow.max_named)
-            self._reporter.log_finding(finding.id, line | {"replayed": True})
+        driver, audit = self._driver, self._audit
+        for spec, tap in driver.taps.items():
+            if spec.socket == "pull":
+                where = {"flow": spec.flow, "point": spec.point, "endpoint": tap.endpoint}
+                self._log.emit("warning", "pull_tap", where | {"reason": _PULL_WARNING})
+        self._reporter.replay()
         self._notifier.tell("READY=1")
         try:
             async with asyncio.TaskGroup() as tasks:
                 helpers = [
-                    tasks.create_task(audit.pump.run()),
-                    tasks.create_task(audit.keeper.watch()),
+                    tasks.create_task(driver.pump.run()),
+                    tasks.create_task(driver.writer.watch()),
                 ]
                 timed_out = await self._beat(tasks)
-                audit.stop_naming()
                 for helper in helpers:
                     helper.cancel()
         except* InputError as errors:
             raise errors.exceptions[0] from None
         self._notifier.tell("STOPPING=1")
-        audit.observe(self._tick)
-        await audit.judge(0.3)
+        driver.tick()
+        await driver.judge(0.3)
         if timed_out:
-            for ledger in audit.ledgers():
-                ledger.abandon("the audit ended before all evidence was in")
-        await self._reporter.report(audit.flows)
-        overall = self._reporter.verdict
-        if self._ready_at == math.inf:
-            overall = max(overall, "inconclusive", key=STATUSES.index)
-        self._log.info(
-            "stopped", reason=self._requests.stop or "the duration is over", overall=overall
-        )
+            audit.abandon()
+        await self._report()
+        reason, overall = self._requests.stop or "the duration is over", audit.run.verdict
+        self._log.info("stopped", reason=reason, overall=overall)
         return overall if timed_out else None
 
     async def _beat(self, tasks: asyncio.TaskGroup) -> bool:
         """Tick until stopped. True if it was the duration that ran out."""
-        audit, started = self._audit, self._audit.clock.now()
+        driver, audit = self._driver, self._audit
         reporting: asyncio.Task[object] | None = None
         while self._requests.stop is None:
-            now = audit.observe(self._tick)
-            busy = await audit.judge(self._tick)
-            audit.start_naming(tasks)
-            self._note_ready(now)
-            if self._duration is not None and self._time_is_up(self._duration, now, started):
+            now = driver.tick()
+            busy = await driver.judge(self._period)
+            over = audit.review(now)
+            driver.act()
+            if over:
                 return True
             # A report waits for the disk, and the ticks must not.
             if reporting is None or reporting.done():
-                self._notifier.pat()
+                self._notifier.feed_watchdog()
                 if self._requests.reload:
                     reporting = tasks.create_task(self._reload())
                 elif now >= self._next_report:
                     interval = audit.settings.interval
                     self._next_report += interval * (1 + (now - self._next_report) // interval)
-                    reporting = tasks.create_task(self._reporter.report(audit.flows))
-                elif audit.keeper.journal_bytes > MAX_JOURNAL:
-                    audit.keeper.submit(self._reporter.checkpoint(audit.flows.values()))
-            after = audit.clock.now()
-            pause = min(now + self._tick, max(self._next_report, now + _SHORTEST_TICK)) - after
+                    reporting = tasks.create_task(self._report())
+                elif driver.writer.journal_bytes > MAX_JOURNAL:
+                    self._reporter.store(audit.checkpoint(self._clock.now()))
+            due = min(now + self._period, max(self._next_report, now + SHORTEST_TICK))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(0 if busy else pause):
+                async with asyncio.timeout(0 if busy else due - self._clock.now()):
                     await self._requests.urgent.wait()
         return False
 
-    def _note_ready(self, now: float) -> None:
-        if self._ready_at == math.inf:
-            points = [point for flow in self._audit.flows.values() for point in flow.tapped]
-            if all(now >= point.seen_at + _READY_MARGIN for point in points):
-                self._ready_at = now
-                self._log.info("ready")
-
-    def _time_is_up(self, duration: float, now: float, started: float) -> bool:
-        if self._ready_at == math.inf:
-            return now - started > max(duration, self._deadline, _READY_PATIENCE)
-        cutoff = self._ready_at + duration
-        ledgers = list(self._audit.ledgers())
-        for ledger in ledgers:
-            ledger.end_at(cutoff)
-        slack = _TAP_SLACK if self._audit.server is None else _PROBE_SLACK
-        return now > cutoff + self._deadline + slack or all(ledger.finished for ledger in ledgers)
+    async def _report(self) -> None:
+        await self._reporter.publish(self._audit.report(self._clock.now()))
 
     async def _reload(self) -> None:
         audit, self._requests.reload = self._audit, False
@@ -225,15 +183,15 @@ class _Service:
         try:
             if audit.settings.file is None:
                 raise InputError("there is no file to reload; start with --config")
-            removed = audit.reconfigure(config.load(audit.settings.file))
+            removed = self._driver.reconfigure(config.load(audit.settings.file))
         except InputError as error:
             self._log.emit("error", "reload_failed", {"reason": str(error)})
             return
         finally:
             self._notifier.tell("READY=1")
         # The flows that are gone get a last report, and all are stored under the new settings.
-        audit.keeper.submit(self._reporter.checkpoint(audit.flows.values()))
+        self._reporter.store(audit.checkpoint(self._clock.now()))
         if removed:
-            await self._reporter.report(removed)
+            await self._reporter.publish(audit.report(self._clock.now(), removed))
         self._configure()
-        self._log.info("reloaded", flows=len(audit.flows), removed=list(removed))
+        self._log.info("reloaded", flows=len(audit.flows), removed=[flow.name for flow in removed])

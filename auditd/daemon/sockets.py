@@ -26,7 +26,7 @@ _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _monitors = count()
 
 
-class Watched:
+class MonitoredSocket:
     """A socket and its monitor, which must be read often or libzmq's I/O thread hangs."""
 
     def __init__(self, context: Context, kind: int, events: int) -> None:

@@ -12,9 +12,9 @@ class Notifier:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         period, pid = os.environ.get("WATCHDOG_USEC", ""), os.environ.get("WATCHDOG_PID")
         ours = period.isdecimal() and pid in (None, str(os.getpid()))
-        # Three pats a period, so that one late tick is forgiven.
-        self._pat_every = int(period) / 3e6 if ours else None
-        self._patted = -float("inf")
+        # Three times a period, so that one late tick is forgiven.
+        self._feed_every = int(period) / 3e6 if ours else None
+        self._fed = -float("inf")
 
     def tell(self, *assignments: str) -> None:
         if self._address:
@@ -28,7 +28,7 @@ class Notifier:
     def reloading(self) -> None:
         self.tell("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
-    def pat(self) -> None:
-        if self._pat_every is not None and time.monotonic() - self._patted >= self._pat_every:
-            self._patted = time.monotonic()
+    def feed_watchdog(self) -> None:
+        if self._feed_every is not None and time.monotonic() - self._fed >= self._feed_every:
+            self._fed = time.monotonic()
             self.tell("WATCHDOG=1")

@@ -8,7 +8,7 @@ from auditd.config import Flow
 from auditd.kernel import table as kernel
 from auditd.kernel.records import Copy
 from auditd.ledger.events import SENT, Named, Side
-from auditd.rules import id_reader, payload
+from auditd.protocol.rules import id_reader, payload
 from auditd.text import as_text
 
 # What is stored for an open copy: nothing, its id, or its id and its preview.

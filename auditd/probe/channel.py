@@ -3,11 +3,12 @@
 import os
 import struct
 import threading
+from collections.abc import Iterator
 
 import zmq
 
-from auditd import wire
-from auditd.keyfile import Credentials
+from auditd.protocol import wire
+from auditd.protocol.keyfile import Credentials
 
 # Three sockets a probe.
 _MAX_SOCKETS = 30_000
@@ -42,7 +43,6 @@ class Channel:
         self, context: "zmq.Context[zmq.Socket[bytes]]", endpoint: str, credentials: Credentials
     ) -> None:
         self.socket = socket = context.socket(zmq.DEALER)
-        self.connected = False
         try:
             socket.linger = 0
             socket.ipv6 = "[" in endpoint
@@ -62,17 +62,11 @@ class Channel:
             self.close()
             raise
 
-    def trouble(self) -> str | None:
-        """What has ended the connection, if anything has."""
+    def changes(self) -> Iterator[bool]:
+        """True for a handshake that succeeded, and False for a failure or a disconnection."""
         while self.monitor.poll(0):
             (event,) = struct.unpack_from("=H", self.monitor.recv_multipart()[0])
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self.connected = True
-            elif self.connected:
-                return "the connection was lost"
-            else:
-                return "the handshake failed; are probe.key and daemon.key from one keygen?"
-        return None
+            yield event == zmq.EVENT_HANDSHAKE_SUCCEEDED
 
     def send(self, message: wire.FromProbe) -> None:
         """Raises zmq.Again if the daemon has long stopped reading."""

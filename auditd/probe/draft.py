@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import msgspec
 
-from auditd import wire
 from auditd.fingerprint import Fingerprint, Key
 from auditd.probe.ring import Ring, Run
-from auditd.rules import Raw, Rules, id_reader
+from auditd.protocol import wire
+from auditd.protocol.rules import Raw, Rules, id_reader
 from auditd.text import MAX_ID
 
 # What was recorded: a bare message, or (message, id, window, whether it is a retraction).
@@ -126,7 +126,9 @@ class Draft:
         if self._products[0]:
             batch.windows = [
                 [
-                    (label, (added / taken if taken.count else added).to_bytes(), taken.count)
+                    wire.Change(
+                        label, (added / taken if taken.count else added).to_bytes(), taken.count
+                    )
                     for label, (added, taken) in products.items()
                     if label is not None
                 ]

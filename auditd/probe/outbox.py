@@ -1,21 +1,19 @@
-"""Everything that a probe holds until the daemon has stored it. It has no socket.
+"""Everything that a probe holds until the daemon has stored it. It has no socket or clock.
 
 The application only appends to `inbox`. Its messages are read later, in bulk, because how to read
 them is the daemon's to say. They become a draft, the draft is sealed into a numbered batch, and
 the batch is kept until it is acknowledged.
 """
 
-import os
-import threading
-import time
 from collections import deque
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-from auditd import wire
 from auditd.fingerprint import Key
 from auditd.probe.draft import Draft, Entry
 from auditd.probe.ring import Ring, answer
-from auditd.rules import Rules
+from auditd.protocol import wire
+from auditd.protocol.rules import Rules
 
 # Entries read in one go. The GIL is held meanwhile, for about 0.1 ms.
 _SLICE = 2_048
@@ -33,9 +31,19 @@ class Sealed(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, key: Key, inbox: list[Entry], limit: int, ring: int) -> None:
-        self.identity = os.urandom(16)
-        self.born = time.monotonic()
+    def __init__(
+        self,
+        identity: bytes,
+        key: Key,
+        inbox: list[Entry],
+        now: float,
+        *,
+        limit: int,
+        ring: int,
+        lock: AbstractContextManager[object] | None = None,
+    ) -> None:
+        """Threads that share one give a lock. A signal handler may record, so it must re-enter."""
+        self.identity, self.born = identity, now
         self.sealed: deque[Sealed] = deque()
         self.seq = 0  # of the last batch that was sealed
         self.acked = 0
@@ -53,8 +61,7 @@ class Outbox:
         self._draft = Draft(key, self._rules, self._stamp, 1)
         self._collected = self.born
         self._collecting = False
-        # Re-entrant, because a signal handler may record while its thread is in here.
-        self._lock = threading.RLock()
+        self._lock = lock or nullcontext()
 
     def learn(self, rules: Rules, stamp: str) -> None:
         with self._lock:
@@ -62,20 +69,20 @@ class Outbox:
                 self._rules, self._stamp = rules, stamp
                 self._seal()
 
-    def collect(self) -> None:
-        """Read the inbox into the draft."""
+    def collect(self, now: float) -> None:
+        """Read the inbox into the draft. `now` was read before this call."""
         with self._lock:
             if self._collecting:
                 return
             self._collecting = True
             try:
-                now, self.backlog = time.monotonic(), 0
+                self.backlog = 0
                 # Other threads only append, so the front is this thread's to take.
                 entries = self._inbox[:]
                 del self._inbox[: len(entries)]
                 for at in range(0, len(entries), _SLICE):
                     self._add(entries[at : at + _SLICE])
-                self._collected = now
+                self._collected = max(self._collected, now)
             finally:
                 self._collecting = False
 
@@ -88,10 +95,10 @@ class Outbox:
         if self._draft.weight >= _BATCH_WEIGHT:
             self._seal()
 
-    def seal(self, *, goodbye: bool = False) -> None:
+    def seal(self, now: float, *, goodbye: bool = False) -> None:
         """Make a batch of all that is recorded, if there is any."""
         with self._lock:
-            self.collect()
+            self.collect(now)
             self._seal(goodbye)
 
     def _seal(self, goodbye: bool = False) -> None:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from auditd.probe.channel import SharedContext
     from auditd.probe.draft import Entry
     from auditd.probe.link import Link
-    from auditd.rules import Raw
+    from auditd.protocol.rules import Raw
 
 _Socket = TypeVar("_Socket", bound="zmq.Socket[Any]")
 
@@ -59,7 +59,7 @@ class Probe(intake.Intake):
     ) -> None:
         # ZeroMQ and msgspec are slow to import, so only a program that makes a probe pays for them.
         from auditd.config import values
-        from auditd.keyfile import read_credentials
+        from auditd.protocol.keyfile import read_credentials
 
         for name in (endpoint, flow, point):
             if not isinstance(name, str):
@@ -96,7 +96,15 @@ class Probe(intake.Intake):
 
         with self._lock:
             if self._link is None:
-                outbox = Outbox(self._credentials.key, self._inbox, self._half, self._ring)
+                outbox = Outbox(
+                    os.urandom(16),
+                    self._credentials.key,
+                    self._inbox,
+                    time.monotonic(),
+                    limit=self._half,
+                    ring=self._ring,
+                    lock=threading.RLock(),
+                )
                 _process.context = _process.context or SharedContext()
                 where = self._endpoint, self.flow, self.point
                 self._link = Link(*where, self._credentials, outbox, _process.context)
@@ -133,7 +141,8 @@ class Probe(intake.Intake):
         link.outbox.backlog += self._stride - self._room
         self._room = self._stride
         if link.outbox.backlog + self._stride > self._half:
-            link.outbox.collect()  # the thread is behind, or the daemon has never answered
+            # The thread is behind, or the daemon has never answered.
+            link.outbox.collect(time.monotonic())
         link.wake()
 
     def flush(self, timeout: float | None = 5.0) -> bool:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from auditd import wire
 from auditd.fingerprint import Key
 from auditd.kernel.residues import split
+from auditd.protocol import wire
 
 # What Python spends on a run beside its columns.
 _RUN_OVERHEAD = 400
@@ -99,5 +99,6 @@ def _look_up(question: wire.WantNames, runs: list[Run]) -> list[wire.Sighting]:
             if residue in wanted and (pick is None or pick[at]):
                 copies[residue] += -1 if run.retracted else 1
                 if residue not in found:
-                    found[residue] = residue, run.label, ids[at] if ids else None, sizes[at], 0
-    return [(*sighting[:4], max(0, copies[residue])) for residue, sighting in found.items()]
+                    given = ids[at] if ids else None
+                    found[residue] = wire.Sighting(residue, run.label, given, sizes[at], 0)
+    return [s._replace(copies=max(0, copies[s.residue])) for s in found.values()]

@@ -17,7 +17,7 @@ import zmq.backend
 
 from auditd.kernel.frames import frame_bytes
 from auditd.probe.arguments import id_text, label
-from auditd.rules import Raw
+from auditd.protocol.rules import Raw
 
 # The timestamp frame: a mark, and the sender's clock in whole seconds.
 _STAMP = struct.Struct("<8sq")

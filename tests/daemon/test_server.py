@@ -6,8 +6,9 @@ import msgspec
 import pytest
 import zmq
 
-from auditd import Fingerprint, keyfile, wire
-from auditd.daemon.server import MAX_RATE
+from auditd import Fingerprint, keyfile
+from auditd.audit.sessions import MAX_RATE
+from auditd.protocol import wire
 from tests.harness import numbered, record
 
 

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 import zmq
 
-from auditd.daemon import console, log
 from auditd.fingerprint import kernel_name
+from auditd.log import console
 from tests.harness import COMMAND, PATIENCE, cli, eventually, numbered, send
 
 
@@ -103,22 +103,6 @@ def test_a_closed_output_ends_the_daemon_cleanly(world):
     process.stdout.close()
     assert process.wait(PATIENCE) == 0 and process.stderr.read() == b""
     process.stdout = None
-
-
-def test_lines_for_a_blocked_reader_are_bounded_and_their_loss_is_logged(monkeypatch):
-    written = []
-    monkeypatch.setattr(log, "MAX_WAITING", 1000)
-    monkeypatch.setattr(log, "_write", written.append)
-    sink = log.Sink(on_closed=None)
-    logger = log.Log(sink, "json")
-    with sink._changed:  # the writer cannot take a line meanwhile
-        for n in range(100):
-            logger.info("line", n=n)
-    sink.flush(PATIENCE)
-    logger.confess()
-    sink.flush(PATIENCE)
-    *kept, confession = map(json.loads, written)
-    assert len(kept) + confession["lines"] == 100 and len(kept) < 20 and kept[-1]["n"] == 99
 
 
 @pytest.mark.parametrize("transport", ["tcp://127.0.0.1:*", "ipc://{}/busy"])

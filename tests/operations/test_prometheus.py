@@ -12,7 +12,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 from tests.harness import PATIENCE, eventually
-from tests.operations.tools import CONFIG, ROOT, fetch, fetch_json, need
+from tests.tools import CONFIG, ROOT, fetch, fetch_json, need
 
 VARIABLES = {"$instance": ".*", "$flow": "orders", "$__rate_interval": "1m", "$__range": "1h"}
 

@@ -10,7 +10,7 @@ import uuid
 import pytest
 
 from tests.harness import PATIENCE
-from tests.operations.tools import CONFIG, need
+from tests.tools import CONFIG, need
 
 
 @pytest.fixture

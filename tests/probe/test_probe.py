@@ -172,7 +172,9 @@ def test_nothing_is_judged_until_a_point_has_had_its_sources(world):
     waiting = daemon.next()
     assert (waiting["status"], waiting["in_flight"]) == ("inconclusive", 2)
     assert "1 of 2 probes" in waiting["reason"]
+    daemon.signal(signal.SIGSTOP)  # so that it cannot meet the probe before that has recorded
     record(world.probe("received"), numbered(1, 1))
+    daemon.signal(signal.SIGCONT)
     assert daemon.settled(3, 2) == {"sent": 3, "received": 2, "delivered": 2, "lost": 1}
 
 
@@ -225,7 +227,7 @@ def test_only_the_key_from_keygen_is_admitted(world, caplog, knows_the_daemon):
         own, other = map(keyfile.read_credentials, (world.folder / "keys/probe.key", stranger))
         forged = own._replace(secret=other.secret, public=other.public)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("auditd.keyfile.read_credentials", lambda *_: forged)
+            patch.setattr("auditd.protocol.keyfile.read_credentials", lambda *_: forged)
             probe = world.probe("sent")
     else:
         probe = world.probe("sent", key=stranger)

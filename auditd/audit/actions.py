@@ -1,0 +1,58 @@
+"""What the audit asks of its surroundings. Carry them out in order."""
+
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from auditd.audit.events import TapSpec
+from auditd.audit.stored import Entry, StoredFlow
+from auditd.config import Flow
+from auditd.ledger import Report
+from auditd.protocol import wire
+
+
+class Send(Struct, frozen=True):
+    route: bytes
+    message: wire.FromDaemon
+
+
+class Journal(Struct, frozen=True):
+    """Store these, and then give this back to `Audit.stored`, which releases the replies."""
+
+    entries: list[Entry]
+    replies: list[Send]
+
+
+class Redial(Struct, frozen=True):
+    tap: TapSpec
+
+
+class Notice(Struct, frozen=True):
+    """A log line that others can provoke. Those that differ only in `detail` are of one kind."""
+
+    event: str
+    fields: dict[str, object]
+    detail: dict[str, object] = {}
+    level: str = "warning"
+
+
+class Ready(Struct, frozen=True):
+    """From now on, a loss counts."""
+
+
+Action: TypeAlias = Send | Journal | Redial | Notice | Ready
+
+
+class PointReport(Struct, frozen=True):
+    flow: str
+    point: str
+    settings: Flow
+    report: Report
+
+
+class Checkpoint(Struct, frozen=True):
+    """Store the flows and the reports' findings as one, and only then publish the reports."""
+
+    time: float
+    flows: dict[str, StoredFlow]
+    reports: list[PointReport]

@@ -1,0 +1,192 @@
+"""All of the flows: the one door for events, and the one way out for actions."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from auditd.audit.actions import Action, Checkpoint, Journal, PointReport, Ready
+from auditd.audit.events import PeerEvent, TapRead, TapSpec
+from auditd.audit.flow import FlowAudit
+from auditd.audit.naming import Namer, Steps
+from auditd.audit.run import Run
+from auditd.audit.sessions import Sessions
+from auditd.audit.stored import Storage
+from auditd.audit.tap import Tap
+from auditd.config import Probes, Settings
+from auditd.fingerprint import Key
+from auditd.ledger import Ledger, WindowLedger
+
+# How often deadlines are looked at, and so how exact they are.
+LONGEST_TICK = 0.1
+SHORTEST_TICK = 0.01
+# After a stall this long, probes' silence is the daemon's own doing.
+_DEAF = 0.25
+
+
+class Audit:
+    """Call `start`, then `tick` and `judge` each `period`, and `take_actions` after any event."""
+
+    def __init__(self, settings: Settings, key: Key, storage: Storage | None, now: float) -> None:
+        """Load what is stored, which can be slow. `now` is where that left off."""
+        self.settings, self.key = settings, key
+        self._stored = storage is not None
+        self._actions: list[Action] = []
+        self.flows = {name: self._load(name, settings, storage, now) for name in settings.flows}
+        self._taps: dict[TapSpec, Tap] = {}
+        self._sessions = Sessions(self.flows, key, _timeout(settings.probes), self._actions)
+        self._naming: dict[WindowLedger, Steps[None]] = {}
+        self._busy: list[Ledger | WindowLedger] = []
+
+    def _load(
+        self, name: str, settings: Settings, storage: Storage | None, now: float
+    ) -> FlowAudit:
+        flow = FlowAudit(name, settings.flows[name], self.key, self._actions, stored=self._stored)
+        if storage is not None:
+            if (stored := storage.flow(name)) is not None:
+                flow.restore(stored, now)
+            flow.replay(storage.journal(name))
+        return flow
+
+    @property
+    def period(self) -> float:
+        deadline = min(flow.deadline for flow in self.settings.flows.values())
+        return max(SHORTEST_TICK, min(LONGEST_TICK, deadline / 5, self.settings.interval))
+
+    def take_actions(self) -> list[Action]:
+        self._sessions.end_round()
+        actions = self._actions.copy()
+        self._actions.clear()  # in place, as the flows and sessions share it
+        return actions
+
+    def _ledgers(self) -> Iterator[Ledger | WindowLedger]:
+        for flow in self.flows.values():
+            yield from flow.ledgers.values()
+
+    # Events
+
+    def start(self, taps: Mapping[TapSpec, str], now: float, duration: float | None = None) -> None:
+        """The sockets are open. `taps` has the endpoint that each tap got."""
+        self.run = Run(now, duration)
+        self._ticked, self._period = now, self.period
+        self._adopt_taps(taps, now)
+        for flow in self.flows.values():
+            flow.start(self._taps, now)
+
+    def _adopt_taps(self, taps: Mapping[TapSpec, str], now: float) -> None:
+        self._taps = {spec: self._taps.get(spec) or Tap(spec, at, now) for spec, at in taps.items()}
+
+    def tap_read(self, spec: TapSpec, read: TapRead) -> None:
+        self.flows[spec.flow].tapped[spec.point].take(self._taps[spec], read)
+
+    def tap_peer(self, spec: TapSpec, event: PeerEvent, fd: int, now: float) -> None:
+        self._taps[spec].note_peer(event, fd, now)
+
+    def probe_frame(self, route: bytes, frame: bytes | None, now: float) -> None:
+        """A probe's frame came. None stands for a message of several."""
+        self._sessions.receive(route, frame, now)
+
+    def probes_read(self, now: float) -> None:
+        """A round of frames is over."""
+        if self._sessions.questions.answered:
+            self._name_windows(now)
+
+    def stored(self, journal: Journal, now: float) -> None:
+        self._sessions.release(journal, now)
+
+    def tick(self, now: float, stall: float = 0.0, *, congested: bool = False) -> None:
+        """It is now this time, and every tap has been visited.
+
+        `stall` is the longest that the process did not run since the last tick. `congested` says
+        that probes are not being read, because the disk is behind.
+        """
+        previous, self._ticked = self._ticked, now
+        deaf = now - previous > self._period + _DEAF or congested
+        for flow in self.flows.values():
+            for tapped in flow.tapped.values():
+                tapped.tick(now, previous, stall)
+            for point in flow.probed.values():
+                if deaf:
+                    point.excuse_silence(now, now - previous, grace=stall > _DEAF)
+                if point.tick(now, self._sessions.timeout, flow.has_traffic):
+                    self._sessions.end_sessions(lambda probe, own: probe not in own.state.live)
+        self._busy = list(self._ledgers())
+
+    def judge(self, now: float) -> bool:
+        """Do a bounded part of the judging that the last tick allows. True if more is left."""
+        self._busy = [ledger for ledger in self._busy if ledger.judge()]
+        return self._name_windows(now) or bool(self._busy)
+
+    def _name_windows(self, now: float) -> bool:
+        questions, more = self._sessions.questions, False
+        for flow in self.flows.values():
+            for ledger in flow.ledgers.values() if flow.settings.windowed else ():
+                assert isinstance(ledger, WindowLedger)
+                if ledger not in self._naming and ledger.next_to_name():
+                    self._naming[ledger] = Namer(flow, ledger, questions).run()
+        for ledger, steps in list(self._naming.items()):
+            try:
+                more |= next(steps)
+            except StopIteration:
+                del self._naming[ledger]
+        questions.press(now, 2 * self._sessions.timeout)
+        return more
+
+    def review(self, now: float) -> bool:
+        """After a tick's judging: say if the audit is ready. True once the duration is over."""
+        if self.run.becomes_ready(now, (p for f in self.flows.values() for p in f.tapped.values())):
+            self._actions.append(Ready())
+        self.run.check_duration(now, self.settings, list(self._ledgers()))
+        return self.run.over
+
+    def reconfigure(
+        self, settings: Settings, taps: Mapping[TapSpec, str], storage: Storage | None, now: float
+    ) -> list[FlowAudit]:
+        """Switch to new settings. Returns the flows that were removed, for their last report.
+
+        If the storage raises an error, nothing has changed.
+        """
+        old = dict(self.flows)
+        fresh = {n: self._load(n, settings, storage, now) for n in settings.flows.keys() - old}
+        self.settings = settings
+        self._period, self._busy = self.period, []
+        self._adopt_taps(taps, now)
+        self.flows.clear()  # in place, as the sessions share it
+        for name, wanted in settings.flows.items():
+            if name in old and old[name].settings == wanted:
+                self.flows[name] = old.pop(name)
+                continue
+            if name in old:
+                fresh[name] = self._load(name, settings, None, now)
+                fresh[name].restore(old[name].save(whole=True), now)
+            self.flows[name] = fresh[name]
+            fresh[name].start(self._taps, now, old.get(name))
+        for ledger in self._naming.keys() - set(self._ledgers()):
+            self._naming.pop(ledger).close()
+        sessions, timeout = self._sessions, _timeout(settings.probes)
+        everyone, sessions.timeout = sessions.timeout != timeout, timeout
+        sessions.end_sessions(lambda _, point: everyone or point.flow.name in old)
+        return [flow for name, flow in old.items() if name not in self.flows]
+
+    def abandon(self) -> None:
+        """The duration is over, so stop waiting for evidence."""
+        for ledger in self._ledgers():
+            ledger.abandon("the audit ended before all evidence was in")
+
+    def report(self, now: float, flows: Collection[FlowAudit] | None = None) -> Checkpoint:
+        """Close the interval of these flows, or of all. Carry out the waiting actions first."""
+        flows = self.flows.values() if flows is None else flows
+        reports = [
+            PointReport(flow.name, point, flow.settings, ledger.report(now))
+            for flow in flows
+            for point, ledger in flow.ledgers.items()
+        ]
+        for report in reports:
+            self.run.note(report)
+        return Checkpoint(now, self.checkpoint(now, flows).flows, reports)
+
+    def checkpoint(self, now: float, flows: Collection[FlowAudit] | None = None) -> Checkpoint:
+        """The flows as they are now. It must be stored before any later action."""
+        flows = self.flows.values() if flows is None else flows
+        return Checkpoint(now, {f.name: f.save() for f in flows} if self._stored else {}, [])
+
+
+def _timeout(probes: Probes | None) -> float:
+    return probes.timeout if probes else 0.0

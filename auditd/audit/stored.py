@@ -1,0 +1,31 @@
+"""What the audit hands over to be stored, and asks for at a start."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+
+class History(NamedTuple):
+    whole: bool  # it replaces what is stored
+    pieces: list[bytes]
+
+
+class StoredFlow(NamedTuple):
+    state: bytes
+    histories: dict[str, History]
+
+
+class Entry(NamedTuple):
+    """A probe's frame in the journal."""
+
+    time: float
+    flow: str
+    point: str
+    frame: bytes
+
+
+class Storage(Protocol):
+    def flow(self, name: str) -> StoredFlow | None:
+        """A flow's last checkpoint."""
+
+    def journal(self, flow: str) -> Iterable[Entry]:
+        """The frames that came after it."""

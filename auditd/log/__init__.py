@@ -1,0 +1,1 @@
+"""Log lines: what they hold, how they look, and writing them."""

@@ -1,0 +1,143 @@
+"""The log. A thread writes it, so a reader that stops reading never stops the audit."""
+
+import json
+import os
+import select
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict
+
+from auditd.dates import iso
+from auditd.log import console
+
+# Lines that wait for a blocked reader. Past this, the oldest are dropped and counted.
+MAX_WAITING = 16 << 20
+# A line that others can provoke is logged once in this time, with this many kinds of each event.
+QUIET_SECONDS = 10.0
+MAX_KINDS = 20
+
+_STDOUT = 1
+
+
+class Sink:
+    """Standard output, behind a bounded queue."""
+
+    def __init__(self, on_closed: Callable[[], None]) -> None:
+        self.dropped = 0
+        self.terminal = os.isatty(_STDOUT)
+        self._on_closed = on_closed
+        self._lines: deque[tuple[bytes, Callable[[], None] | None]] = deque()
+        self._waiting = 0
+        self._changed = threading.Condition()
+        threading.Thread(target=self._run, name="log", daemon=True).start()
+
+    def put(self, line: str, written: Callable[[], None] | None = None) -> None:
+        data = line.encode("utf-8", "backslashreplace") + b"\n"
+        with self._changed:
+            self._lines.append((data, written))
+            self._waiting += len(data)
+            while self._waiting > MAX_WAITING and len(self._lines) > 1:
+                self._waiting -= len(self._lines.popleft()[0])
+                self.dropped += 1
+            self._changed.notify_all()
+
+    info = warning = error = put
+
+    def flush(self, timeout: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._waiting, timeout)
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._lines)
+                data, written = self._lines.popleft()
+            failed = False
+            try:
+                _write(data)
+            except OSError as error:
+                # A full disk may pass. A closed pipe or terminal does not.
+                if isinstance(error, BrokenPipeError) or self.terminal:
+                    self._on_closed()
+                failed = True
+            else:
+                if written is not None:
+                    written()
+            with self._changed:
+                self._waiting -= len(data)
+                self.dropped += failed
+                self._changed.notify_all()
+
+
+def _write(data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(_STDOUT, rest) :]
+        except BlockingIOError:
+            select.select([], [_STDOUT], [])
+
+
+class Log:
+    def __init__(self, sink: Sink, log_format: str) -> None:
+        self.sink = sink
+        self._colour = sink.terminal and not os.environ.get("NO_COLOR")
+        self._console = log_format == "console"
+        self._logger = structlog.wrap_logger(
+            sink,
+            processors=[structlog.processors.add_log_level, self._render],
+            wrapper_class=structlog.BoundLogger,
+            cache_logger_on_first_use=True,
+        )
+        self._quiet: dict[str, tuple[float, set[str], int]] = {}
+        self._dropped = 0
+
+    def _render(
+        self, _: object, __: str, fields: EventDict
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        written = fields.pop("_written", None)
+        head = {"event": fields["event"], "level": fields["level"], "timestamp": iso(time.time())}
+        line = head | dict(fields)
+        # JSON in pure ASCII is inert on any terminal and in any log store.
+        text = console.render(line, self._colour) if self._console else json.dumps(line)
+        return (text, written), {}
+
+    def emit(
+        self,
+        level: str,
+        event: str,
+        fields: Mapping[str, Any],
+        written: Callable[[], None] | None = None,
+    ) -> None:
+        """`written` is called, on the log's thread, once the line has left the process."""
+        getattr(self._logger, level)(**{**fields, "event": event, "_written": written})
+
+    def info(self, event: str, **fields: Any) -> None:
+        self.emit("info", event, fields)
+
+    def limited(
+        self, event: str, level: str = "warning", extra: Mapping[str, Any] = {}, **fields: Any
+    ) -> None:
+        """Log a line unless one with the same `fields` was logged lately. `extra` may differ."""
+        now, kind = time.monotonic(), repr(fields)
+        start, kinds, suppressed = self._quiet.get(event, (now, set(), 0))
+        if now - start >= QUIET_SECONDS:
+            start, kinds = now, set()
+        if kind in kinds or len(kinds) >= MAX_KINDS:
+            self._quiet[event] = start, kinds, suppressed + 1
+            return
+        self._quiet[event] = start, kinds | {kind}, 0
+        self.emit(
+            level, event, {**fields, **extra} | ({"suppressed": suppressed} if suppressed else {})
+        )
+
+    def report_dropped(self) -> None:
+        """Say how many lines were dropped since this was last said."""
+        if dropped := self.sink.dropped - self._dropped:
+            self._dropped += dropped
+            self.emit("warning", "log_dropped", {"lines": dropped})

@@ -1,0 +1,152 @@
+"""The probe's half of the protocol. It has no socket, clock or thread.
+
+Events go in, each with the probe's own time, and actions come out. A session lasts for one
+connection: `dial` begins it, and a `Redial` ends it.
+"""
+
+import math
+from typing import TypeAlias
+
+from msgspec import Struct, structs
+
+from auditd.probe.outbox import Outbox
+from auditd.protocol import wire
+
+# How often evidence leaves a by-message probe.
+_PERIOD = 0.05
+# How long a first answer may take before the user hears of it, and before dialling afresh.
+_WARN_AFTER = 2.0
+_PATIENCE = 5.0
+# Pauses before a new session. After a refusal, only new settings can help.
+_RETRY = 0.1
+_RETRY_REFUSED = 1.0
+
+
+class Warn(Struct, frozen=True):
+    problem: str
+
+
+class Redial(Struct, frozen=True):
+    """Close the connection, and open another after a pause."""
+
+    pause: float
+
+
+# A wire message is to be sent.
+Action: TypeAlias = wire.FromProbe | Warn | Redial
+
+
+class Session:
+    def __init__(self, hello: wire.Hello, outbox: Outbox) -> None:
+        self.outbox = outbox
+        self.welcomed = False  # at least once
+        self.refused = False  # at the last try
+        self.rejected = False  # some evidence was of no use
+        # The daemon has all that was recorded before the one time, and a flush awaits the other.
+        self.stored_until = self.wanted_until = -math.inf
+        self.closing = False
+        self._hello = hello
+        self._goodbye: int | None = None  # its number
+        self._actions: list[Action] = []
+
+    @property
+    def parted(self) -> bool:
+        return self._goodbye is not None and self.outbox.acked >= self._goodbye
+
+    def take_actions(self) -> list[Action]:
+        actions, self._actions = self._actions, []
+        return actions
+
+    def dial(self, now: float) -> None:
+        self._welcome: wire.Welcome | None = None
+        self._heard: float | None = now
+        self._connected = False
+
+    def connected(self, now: float) -> None:
+        self._connected, outbox = True, self.outbox
+        past = {"acked": outbox.acked, "age": now - outbox.born, "welcomed": self.welcomed}
+        self._actions.append(structs.replace(self._hello, **past))
+
+    def disconnected(self) -> None:
+        if self._connected:
+            self._actions += Warn("the connection was lost"), Redial(_RETRY)
+        else:
+            problem = "the handshake failed; are probe.key and daemon.key from one keygen?"
+            self._actions += Warn(problem), Redial(3 * _RETRY)
+
+    def failed(self, error: Exception) -> None:
+        self._actions += Warn(f"the connection failed: {error}"), Redial(_RETRY_REFUSED)
+
+    def receive(self, message: wire.FromDaemon, now: float) -> None:
+        self._heard = now
+        if isinstance(message, wire.Refusal):
+            if not message.again:
+                self.refused = True
+                self._actions.append(Warn(f"refused: {message.reason}"))
+            self._actions.append(Redial(_RETRY if message.again else _RETRY_REFUSED))
+        elif isinstance(message, wire.Welcome | wire.Ack):
+            # The daemon's clock read this some time ago, so times given in it are never too late.
+            self._offset = message.clock - now
+            self._take_reply(message)
+        else:
+            self._actions.append(self.outbox.answer(message))
+            self._heard = None  # the time that this took was no silence
+
+    def _take_reply(self, message: wire.Welcome | wire.Ack) -> None:
+        if isinstance(message, wire.Welcome):
+            self.outbox.learn(message.rules, message.stamp)
+            self._welcome, self.welcomed, self.refused = message, True, False
+            self._next_beat = self._next_seal = -math.inf
+            self._sent = message.acked
+        elif message.error is not None:
+            self.rejected = True
+            self._actions.append(Warn(message.error))
+        self._acknowledge(message.acked if isinstance(message, wire.Welcome) else message.seq)
+
+    def _acknowledge(self, seq: int) -> None:
+        if (until := self.outbox.acknowledge(seq)) is not None:
+            self.stored_until = max(self.stored_until, until)
+
+    def tick(self, now: float) -> float:
+        """Send what is due. Returns the time of the next tick, unless an event comes first."""
+        self._heard = now if self._heard is None else self._heard
+        silence, welcome = now - self._heard, self._welcome
+        patience = _PATIENCE if welcome is None else max(2.0, min(10.0, welcome.timeout / 3))
+        if silence >= (_WARN_AFTER if welcome is None else patience):
+            self._actions.append(
+                Warn("no answer from the daemon; evidence is kept until it is back")
+            )
+        if silence >= patience:
+            self._actions.append(Redial(0.0))
+            return now
+        return now + _WARN_AFTER if welcome is None else self._transmit(welcome, now)
+
+    def _transmit(self, welcome: wire.Welcome, now: float) -> float:
+        outbox = self.outbox
+        due = now >= self._next_seal
+        if due:
+            self._next_seal = now + (welcome.beat if welcome.rules.windowed else _PERIOD)
+        # While batches are waiting, the draft goes on growing: fewer and larger ones cost less.
+        if self._goodbye is None and self._sent >= outbox.seq:
+            if self.closing:
+                outbox.seal(now, goodbye=True)
+                self._goodbye = outbox.seq
+            elif due or self.wanted_until > self.stored_until:
+                outbox.seal(now)
+                if self.wanted_until > self.stored_until:
+                    self._acknowledge(outbox.acked)
+        if outbox.folded:
+            outbox.folded = False
+            problem = "the buffer was full, so some messages are counted but cannot be named"
+            self._actions.append(Warn(problem))
+
+        while self._sent < min(outbox.seq, outbox.acked + wire.MAX_UNACKED):
+            sealed = outbox.sealed[self._sent - outbox.acked]
+            since, until = sealed.since + self._offset, sealed.until + self._offset
+            self._actions.append(structs.replace(sealed.batch, since=since, until=until))
+            self._sent, self._next_beat = sealed.batch.seq, now + welcome.beat
+        if due and now >= self._next_beat and self._goodbye is None:
+            seq, until = outbox.progress()
+            self._actions.append(wire.Heartbeat(outbox.identity, seq, until + self._offset))
+            self._next_beat = now + welcome.beat
+        return self._next_seal

@@ -1,0 +1,1 @@
+"""The HTTP routes: status, metrics and the page."""

@@ -1,0 +1,157 @@
+"""What the HTTP routes show. The audit's thread writes it, and the server's thread reads it.
+
+Rows are replaced and never changed, so a snapshot copies only references, and no reader can keep
+the audit waiting for longer than that takes.
+"""
+
+import json
+import struct
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+
+from msgspec import Struct, structs
+
+from auditd import __version__
+from auditd.config import Settings
+from auditd.dates import iso
+from auditd.ledger import COUNTS, STATUSES
+from auditd.ledger.latency import BOUNDS, Latency
+from auditd.log.lines import Line, listing
+
+Place = tuple[str, str]  # flow, point
+
+# Reports in a point's plots: five minutes by default, in 1.5 kB.
+HISTORY = 60
+# Findings kept of each level, so that a stream of harmless ones cannot push a fault out.
+MAX_FINDINGS = {"error": 20, "warning": 5, "info": 5}
+# Messages kept of a finding. The log and the store have the rest.
+MAX_MESSAGES = 8
+# Reports have stopped after this many intervals and seconds. Each waits for the disk.
+STALE_INTERVALS, STALE_SECONDS = 3, 5.0
+# Each bucket is a series for every point, so Prometheus gets few. They are among the ledger's
+# own bounds, which keeps their counts exact.
+BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0)
+
+_SPANS = tuple(pairwise([0, *(BOUNDS.index(bound) + 1 for bound in BUCKETS), len(BOUNDS) + 1]))
+_SAMPLE = struct.Struct("<QQQB")
+# Fields are listed, so that one which holds payload, such as `preview`, is never kept.
+_FINDING_FIELDS = ("timestamp", "level", "flow", "point", "kind", "evidence", "count", "reason")
+_MESSAGE_FIELDS = ("id", "copies", "size")
+
+
+class Row(Struct, frozen=True):
+    """One point, compared with the one before it."""
+
+    totals: Mapping[str, int]
+    report: Line | None = None
+    history: bytes = b""
+    # Deliveries in each of BUCKETS and past the last, and their total time, in this run.
+    buckets: tuple[int, ...] = (0,) * len(_SPANS)
+    seconds: float = 0.0
+
+    def samples(self) -> list[tuple[int, int, int, str]]:
+        """Sent, received, faults and the status of each recent report, oldest first."""
+        return [(s, r, f, STATUSES[n]) for s, r, f, n in _SAMPLE.iter_unpack(self.history)]
+
+
+class Snapshot(Struct, frozen=True):
+    settings: Settings
+    rows: dict[Place, Row]
+    findings: list[Line]  # newest first
+    last_report: float | None  # Unix time
+    stale: bool
+
+    def summary(self) -> Line:
+        return {
+            "version": __version__,
+            "interval": self.settings.interval,
+            "last_report": None if self.last_report is None else iso(self.last_report),
+            "stale": self.stale,
+            "unreported": sum(row.report is None for row in self.rows.values()),
+        }
+
+    def status(self) -> Iterator[bytes]:
+        """The JSON of /status, a report at a time."""
+        yield b'{"reports": ['
+        reports = (row.report for row in self.rows.values() if row.report is not None)
+        for number, report in enumerate(reports):
+            yield (b", " if number else b"") + json.dumps(report).encode()
+        yield b"], " + json.dumps(self.summary()).encode().removeprefix(b"{") + b"\n"
+
+
+class StatusCache:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._settings = Settings({})
+        self._rows: dict[Place, Row] = {}
+        self._findings: dict[str, deque[Line]] = {
+            level: deque(maxlen=most) for level, most in MAX_FINDINGS.items()
+        }
+        self._changes = self._numbered = 0
+        self._last_report: float | None = None
+        self._heard = clock()
+
+    def configure(self, settings: Settings, totals: Mapping[Place, Mapping[str, int]]) -> None:
+        """At the start and after each reload. `totals` has each (flow, point) but "sent"."""
+        retimed = settings.interval != self._settings.interval
+        rows = {}
+        for place, stored in totals.items():
+            row = self._rows.get(place) or Row({name: stored.get(name, 0) for name in COUNTS})
+            rows[place] = structs.replace(row, history=b"") if retimed else row
+        with self._lock:
+            if retimed:  # the wait so far was for a report that is no longer due
+                self._heard = self._clock()
+            self._settings, self._rows = settings, rows
+            for level, kept in self._findings.items():
+                current = (line for line in kept if (line["flow"], line["point"]) in rows)
+                self._findings[level] = deque(current, kept.maxlen)
+            self._changes += 1
+
+    def publish(self, report: Line, findings: list[Line], latency: Latency | None) -> None:
+        """One point's log lines for an interval."""
+        place = report["flow"], report["point"]
+        old = self._rows[place]
+        faults = sum(finding["count"] for finding in findings if finding["level"] == "error")
+        status = STATUSES.index(report["status"])
+        sample = _SAMPLE.pack(report["sent"], report["received"], faults, status)
+        history = (old.history + sample)[-HISTORY * _SAMPLE.size :]
+        buckets, seconds = old.buckets, old.seconds
+        if latency is not None:
+            spans = zip(buckets, _SPANS, strict=True)
+            buckets = tuple(count + sum(latency.counts[a:b]) for count, (a, b) in spans)
+            seconds += latency.total
+        with self._lock:
+            self._rows[place] = Row(report["totals"], report, history, buckets, seconds)
+            for finding in findings:
+                self._numbered += 1
+                self._findings[finding["level"]].append(_brief(finding, self._numbered))
+            self._heard, self._last_report = self._clock(), time.time()
+            self._changes += 1
+
+    @property
+    def stale(self) -> bool:
+        """Whether reports have stopped."""
+        patience = STALE_INTERVALS * self._settings.interval + STALE_SECONDS
+        return self._clock() - self._heard > patience
+
+    @property
+    def edition(self) -> tuple[int, bool]:
+        """While this stays the same, so does the snapshot."""
+        return self._changes, self.stale
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            findings = [line for kept in self._findings.values() for line in kept]
+            findings.sort(key=lambda line: -line["number"])
+            rows = self._rows.copy()
+            return Snapshot(self._settings, rows, findings, self._last_report, self.stale)
+
+
+def _brief(finding: Line, number: int) -> Line:
+    messages = [{f: m[f] for f in _MESSAGE_FIELDS} for m in finding["messages"][:MAX_MESSAGES]]
+    line = {name: finding[name] for name in _FINDING_FIELDS if name in finding}
+    return listing(line | {"number": number}, messages)

@@ -1,0 +1,128 @@
+"""A snapshot in Prometheus's text format."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import accumulate
+
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from auditd import __version__
+from auditd.fingerprint import kernel_name
+from auditd.ledger import COUNTS, STATUSES
+from auditd.web.cache import BUCKETS, Row, Snapshot
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# Samples in one piece of the text: a few milliseconds of work, after which the server can pause.
+_PIECE = 400
+_EDGES = (*map(str, BUCKETS), "+Inf")
+_HELP = {
+    "sent": "Messages seen at the point before this one.",
+    "received": "Messages seen at this point.",
+    "delivered": "Sends matched by a receipt within the deadline.",
+    "lost": "Messages sent, and not received within the deadline.",
+    "duplicated": "Extra copies of messages that were delivered.",
+    "corrupted": "Messages received with the same id and other content.",
+    "unexpected": "Messages received, and never sent.",
+    "reordered": "Messages that arrived after one that was sent later.",
+    "late": "Messages received after they were counted as lost.",
+    "unbalanced": "Times that fingerprints differed and no message could be named.",
+    "unverified": "Messages left unmatched while the auditor was blind.",
+    "retracted": "Sends that a probe took back.",
+    "ambiguous": "Unmatched frames in a proxy's capture that may be subscriptions.",
+}
+
+# What follows the family's name, labels beside flow and point, and the value.
+_Sample = tuple[str, dict[str, str], float]
+
+
+class _Families(Collector):
+    def __init__(self, *families: Metric) -> None:
+        self._families = families
+
+    def collect(self) -> Iterable[Metric]:
+        return self._families
+
+
+def render(snapshot: Snapshot) -> Iterator[bytes]:
+    yield generate_latest(_Families(*_daemon(snapshot), *PROCESS_COLLECTOR.collect()))
+    flows = snapshot.settings.flows
+
+    def family(
+        name: str, kind: str, text: str, samples: Callable[[str, Row], Iterable[_Sample]]
+    ) -> Iterator[bytes]:
+        metric, begun = Metric(f"bus_audit_{name}", text, kind), False
+        for number, ((flow, point), row) in enumerate(snapshot.rows.items(), 1):
+            for suffix, labels, value in samples(flow, row):
+                labels = {"flow": flow, "point": point} | labels
+                metric.add_sample(metric.name + suffix, labels, value)
+            if len(metric.samples) >= _PIECE or number == len(snapshot.rows):
+                piece = generate_latest(_Families(metric))
+                # The HELP and TYPE lines may appear only once.
+                yield piece.split(b"\n", 2)[2] if begun else piece
+                metric.samples, begun = [], True
+
+    for count in COUNTS:
+        yield from family(count, "counter", _HELP[count], partial(_total, count))
+    yield from family(
+        "in_flight",
+        "gauge",
+        "Messages that await their verdict.",
+        lambda _, row: [("", {}, row.report["in_flight"] if row.report else 0)],
+    )
+    yield from family(
+        "status", "gauge", "1 for the status of the last report.", partial(_one_of, "status")
+    )
+    yield from family(
+        "overall_status",
+        "gauge",
+        "1 for the worst status since the audit began.",
+        partial(_one_of, "overall"),
+    )
+    yield from family(
+        "duplicates_allowed",
+        "gauge",
+        "1 if duplicates are no fault in this flow.",
+        lambda flow, _: [("", {}, flows[flow].duplicates == "allow")],
+    )
+    yield from family(
+        "delivery_seconds",
+        "histogram",
+        "Time from a send to its receipt, as the daemon saw them.",
+        # Windows have no time for each message.
+        lambda flow, row: [] if flows[flow].windowed else _histogram(row),
+    )
+
+
+def _daemon(snapshot: Snapshot) -> Iterator[Metric]:
+    build = GaugeMetricFamily("bus_audit_build_info", "Always 1.", labels=["version", "kernel"])
+    build.add_metric([__version__, kernel_name()], 1)
+    yield build
+    yield GaugeMetricFamily("bus_audit_healthy", "0 when reports have stopped.", not snapshot.stale)
+    yield GaugeMetricFamily(
+        "bus_audit_interval_seconds", "Time between reports.", snapshot.settings.interval
+    )
+    if snapshot.last_report is not None:
+        yield GaugeMetricFamily(
+            "bus_audit_last_report_timestamp_seconds",
+            "Unix time of the last report.",
+            snapshot.last_report,
+        )
+
+
+def _total(count: str, _: str, row: Row) -> list[_Sample]:
+    return [("_total", {}, row.totals[count])]
+
+
+def _one_of(field: str, _: str, row: Row) -> list[_Sample]:
+    present = row.report[field] if row.report else None
+    return [("", {"status": status}, status == present) for status in STATUSES]
+
+
+def _histogram(row: Row) -> Iterator[_Sample]:
+    for edge, count in zip(_EDGES, accumulate(row.buckets), strict=True):
+        yield "_bucket", {"le": edge}, count
+    yield "_count", {}, sum(row.buckets)
+    yield "_sum", {}, row.seconds

@@ -1,0 +1,100 @@
+"""A whole audit in memory: the real core and the real probe sessions, joined by function calls."""
+
+import pytest
+
+from auditd import Fingerprint, Key
+from auditd.audit import Audit
+from auditd.audit.actions import Journal, Send
+from auditd.config import Flow, Point, Probes, Settings
+from auditd.probe.outbox import Outbox
+from auditd.probe.session import Session
+from auditd.protocol import wire
+from tests.harness import nonzero
+
+KEY = Key.generate()
+STEP = 0.05
+
+
+class Disk:
+    """One flow's checkpoint, and the journal after it."""
+
+    def __init__(self):
+        self.checkpoint, self.entries = None, []
+
+    def flow(self, name):
+        return self.checkpoint
+
+    def journal(self, flow):
+        return self.entries
+
+
+class Application:
+    def __init__(self, point):
+        self.route, self.inbox = point.encode().ljust(16), []
+        hello = wire.Hello(self.route, "f", point, Fingerprint(KEY).tag(), point)
+        outbox = Outbox(self.route, KEY, self.inbox, 0.0, limit=1 << 20, ring=1 << 20)
+        self.session = Session(hello, outbox)
+
+    def record(self, numbers, windowed):
+        self.inbox += [(b"%d" % n, str(n), n // 10 if windowed else None, False) for n in numbers]
+
+
+class Deployment:
+    def __init__(self, windowed):
+        flow = Flow({"sent": Point(), "received": Point("sent")}, deadline=1, windowed=windowed)
+        self.settings = Settings({"f": flow}, probes=Probes("", None))
+        self.sender, self.receiver = Application("sent"), Application("received")
+        self.disk, self.now = Disk(), 0.0
+
+    def start_daemon(self):
+        self.audit = Audit(self.settings, KEY, self.disk, self.now)
+        self.audit.start({}, self.now)
+        for application in (self.sender, self.receiver):
+            application.session.dial(self.now)
+            application.session.connected(self.now)
+
+    def run(self, seconds):
+        sessions = {a.route: a.session for a in (self.sender, self.receiver)}
+        for _ in range(round(seconds / STEP)):
+            self.now += STEP
+            for route, session in sessions.items():
+                session.tick(self.now)
+                for message in session.take_actions():
+                    self.audit.probe_frame(route, wire.encode(message), self.now)
+            self.audit.tick(self.now)
+            while self.audit.judge(self.now):
+                pass
+            while actions := self.audit.take_actions():
+                for action in actions:
+                    if isinstance(action, Journal):
+                        self.disk.entries += action.entries
+                        self.audit.stored(action, self.now)
+                    elif isinstance(action, Send):
+                        sessions[action.route].receive(action.message, self.now)
+
+    def report(self):
+        checkpoint = self.audit.report(self.now)
+        self.disk.checkpoint, self.disk.entries = checkpoint.flows["f"], []
+        return checkpoint.reports[0].report
+
+
+@pytest.mark.parametrize("windowed", [False, True], ids=["by message", "by window"])
+def test_two_probes_through_a_restart(windowed):
+    bus = Deployment(windowed)
+    bus.start_daemon()
+    bus.sender.record(range(10), windowed)
+    bus.receiver.record(range(10), windowed)
+    bus.run(2)
+    assert bus.report().status == "match"
+
+    bus.sender.record(range(10, 20), windowed)  # these reach the journal, and no checkpoint
+    bus.run(0.6)
+    assert bus.sender.session.outbox.acked == 2
+    bus.receiver.record([*range(11, 20), 15], windowed)  # and these wait in the probe
+    bus.start_daemon()
+    bus.run(4)
+
+    report = bus.report()
+    assert nonzero(report.totals) == dict(sent=20, received=20, delivered=19, lost=1, duplicated=1)
+    named = {finding.kind: [m.id for m in finding.messages] for finding in report.findings}
+    assert named == {"lost": ["10"], "duplicated": ["15"]}
