@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
-BUILD := pyproject.toml setup.py $(wildcard auditd/*/*.c auditd/*/*.h)
+BUILD := pyproject.toml setup.py $(wildcard auditd/kernel/*.c auditd/kernel/*.h)
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
 RELEASE := .venv/release
 RELEASED := $(shell cat tests/release/COMMIT)
@@ -17,6 +17,7 @@ test: .venv/has-test $(RELEASE)/COMMIT
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 	"$(BIN)/pytest" -n 4 --dist worksteal
 
 # The kernel's tests under ASan and UBSan, in a copy of the tree. It needs GCC on Linux.
@@ -26,7 +27,7 @@ sanitize: .venv/has-test
 	cd build/sanitize && find . -name '*.so' -delete && \
 	CFLAGS="$(SANITIZE)" "$(BIN)/python" setup.py -q build_ext --inplace -j 2 && \
 	NO_SKIPS=1 PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
-	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" "$(BIN)/pytest" -q -n 2 tests/*/test_*_kernel.py
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" "$(BIN)/pytest" -q -n 2 tests/kernel
 
 chaos: .venv/has-test
 	CHAOS_KILLS=100 "$(BIN)/pytest" tests/test_chaos.py
@@ -41,7 +42,7 @@ fixtures: $(RELEASE)/COMMIT
 	cd $(RELEASE) && "$(BIN)/python" -m tests.release.write_fixtures
 
 clean:
-	rm -rf .venv build *.egg-info auditd/*/*.so
+	rm -rf .venv build *.egg-info auditd/kernel/*.so
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
