@@ -11,6 +11,7 @@ import zmq
 
 from auditd import Key
 from auditd.config import Flow
+from auditd.kernel.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.protocol.rules import id_reader
 from benchmarks import rig
@@ -98,10 +99,10 @@ def _all_faulty(key: Key, batches: list[tuple[list[bytes], list[bytes]]]) -> Non
     ledger = Ledger(key, Flow({}, id="json:id"))
     for pair in batches:
         for side, batch in zip((SENT, RECEIVED), pair, strict=True):
-            ledger.add(side, Evidence(*key.digest(batch), batch, raw=True), 0.0)
+            ledger.add(side, Evidence(*key.digest(batch), batch, raw=True), When(0.0, 0.0, 0.0))
     for coverage in ledger.coverage:
         coverage.horizon = 100.0
-    while ledger.judge():
+    while ledger.judge(100.0):
         pass
     if ledger.report(100.0).counts["corrupted"] != 1000 * len(batches):
         raise RuntimeError("the ledger miscounted")

@@ -213,7 +213,8 @@ def test_auditor_joins_late(world, state):
         daemon = world.run("--config", world.folder / "audit.toml").ready()
         daemon.wait("finding", kind="unverified")
         delivers(daemon, 1500)
-        assert daemon.next()["overall"] == "match"
+        # With state it is the same audit, which has a gap. Without, a new one has begun.
+        assert daemon.next()["overall"] == ("inconclusive" if state else "match")
     totals = daemon.settled(0, 0)
     assert not totals.keys() & FAULTS
     if state:

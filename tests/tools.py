@@ -80,7 +80,8 @@ class Stage:
     def report(self, status="match", flow="f", point="p", findings=(), latency=None, **fields):
         head = {"timestamp": "2026-01-02T03:04:05.000Z", "flow": flow, "point": point}
         line = head | dict.fromkeys(COUNTS, 0) | {"status": status, "overall": status}
-        line |= {"in_flight": 0, "evidence": "tap"} | fields
+        line |= {"in_flight": 0, "missing": 0, "unresolved": 0, "evidence": "tap"}
+        line |= {"verified_until": head["timestamp"], "lag": 0.0} | fields
         totals = {name: total + line[name] for name, total in self.totals[flow, point].items()}
         line["totals"] = self.totals[flow, point] = totals
         self.cache.publish(line, [head | finding for finding in findings], latency)

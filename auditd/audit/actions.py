@@ -5,6 +5,7 @@ from typing import TypeAlias
 from msgspec import Struct
 
 from auditd.audit.events import TapSpec
+from auditd.audit.history import Event
 from auditd.audit.stored import Entry, StoredFlow
 from auditd.config import Flow
 from auditd.ledger import Report
@@ -48,6 +49,7 @@ class PointReport(Struct, frozen=True):
     point: str
     settings: Flow
     report: Report
+    events: dict[str, list[Event]]  # of each finding's time, by its kind
 
 
 class Checkpoint(Struct, frozen=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from auditd.audit.actions import Action, Checkpoint, Journal, PointReport, Ready
+from auditd.audit.actions import Action, Checkpoint, Journal, Ready
 from auditd.audit.events import PeerEvent, TapRead, TapSpec
 from auditd.audit.flow import FlowAudit
 from auditd.audit.naming import Namer, Steps
@@ -10,7 +10,8 @@ from auditd.audit.run import Run
 from auditd.audit.sessions import Sessions
 from auditd.audit.stored import Storage
 from auditd.audit.tap import Tap
-from auditd.config import Probes, Settings
+from auditd.config import Probes, Settings, values
+from auditd.errors import InputError
 from auditd.fingerprint import Key
 from auditd.ledger import Ledger, WindowLedger
 
@@ -25,7 +26,7 @@ class Audit:
     """Call `start`, then `tick` and `judge` each `period`, and `take_actions` after any event."""
 
     def __init__(self, settings: Settings, key: Key, storage: Storage | None, now: float) -> None:
-        """Load what is stored, which can be slow. `now` is where that left off."""
+        """Load what is stored, which can be slow."""
         self.settings, self.key = settings, key
         self._stored = storage is not None
         self._actions: list[Action] = []
@@ -38,7 +39,9 @@ class Audit:
     def _load(
         self, name: str, settings: Settings, storage: Storage | None, now: float
     ) -> FlowAudit:
-        flow = FlowAudit(name, settings.flows[name], self.key, self._actions, stored=self._stored)
+        flow = FlowAudit(
+            name, settings.flows[name], self.key, self._actions, now, stored=self._stored
+        )
         if storage is not None:
             if (stored := storage.flow(name)) is not None:
                 flow.restore(stored, now)
@@ -65,7 +68,8 @@ class Audit:
     def start(self, taps: Mapping[TapSpec, str], now: float, duration: float | None = None) -> None:
         """The sockets are open. `taps` has the endpoint that each tap got."""
         self.run = Run(now, duration)
-        self._ticked, self._period = now, self.period
+        self._ticked = self._sessions.listened = now
+        self._period = self.period
         self._adopt_taps(taps, now)
         for flow in self.flows.values():
             flow.start(self._taps, now)
@@ -83,6 +87,10 @@ class Audit:
         """A probe's frame came. None stands for a message of several."""
         self._sessions.receive(route, frame, now)
 
+    def stranger(self, reason: str, peer: str | None, now: float) -> None:
+        """A connection to the probes' socket was refused, or its handshake failed."""
+        self._sessions.refuse_stranger(reason, peer, now)
+
     def probes_read(self, now: float) -> None:
         """A round of frames is over."""
         if self._sessions.questions.answered:
@@ -98,20 +106,23 @@ class Audit:
         that probes are not being read, because the disk is behind.
         """
         previous, self._ticked = self._ticked, now
+        self._sessions.listened = now
         deaf = now - previous > self._period + _DEAF or congested
         for flow in self.flows.values():
             for tapped in flow.tapped.values():
                 tapped.tick(now, previous, stall)
             for point in flow.probed.values():
                 if deaf:
-                    point.excuse_silence(now, now - previous, grace=stall > _DEAF)
+                    point.excuse_silence(previous, now, stalled=stall > _DEAF)
                 if point.tick(now, self._sessions.timeout, flow.has_traffic):
                     self._sessions.end_sessions(lambda probe, own: probe not in own.state.live)
         self._busy = list(self._ledgers())
+        for ledger in self._busy:
+            ledger.end_start_up(now)
 
     def judge(self, now: float) -> bool:
         """Do a bounded part of the judging that the last tick allows. True if more is left."""
-        self._busy = [ledger for ledger in self._busy if ledger.judge()]
+        self._busy = [ledger for ledger in self._busy if ledger.judge(now)]
         return self._name_windows(now) or bool(self._busy)
 
     def _name_windows(self, now: float) -> bool:
@@ -133,6 +144,8 @@ class Audit:
         """After a tick's judging: say if the audit is ready. True once the duration is over."""
         if self.run.becomes_ready(now, (p for f in self.flows.values() for p in f.tapped.values())):
             self._actions.append(Ready())
+            for ledger in self._ledgers():
+                ledger.end_start_up(now, ready=True)
         self.run.check_duration(now, self.settings, list(self._ledgers()))
         return self.run.over
 
@@ -155,7 +168,7 @@ class Audit:
                 continue
             if name in old:
                 fresh[name] = self._load(name, settings, None, now)
-                fresh[name].restore(old[name].save(whole=True), now)
+                fresh[name].restore(old[name].save(now, whole=True), now)
             self.flows[name] = fresh[name]
             fresh[name].start(self._taps, now, old.get(name))
         for ledger in self._naming.keys() - set(self._ledgers()):
@@ -164,6 +177,17 @@ class Audit:
         everyone, sessions.timeout = sessions.timeout != timeout, timeout
         sessions.end_sessions(lambda _, point: everyone or point.flow.name in old)
         return [flow for name, flow in old.items() if name not in self.flows]
+
+    def acknowledge(self, name: str | None) -> list[str]:
+        """Clear the record of a flow, or of all. Returns their names."""
+        if name is not None and name not in self.flows:
+            hint = values.suggestion(name, list(self.flows)[:20])
+            raise InputError(f'the daemon has no flow "{name}"; {hint}')
+        names = list(self.flows) if name is None else [name]
+        for flow in names:
+            for ledger in self.flows[flow].ledgers.values():
+                ledger.acknowledge()
+        return names
 
     def abandon(self) -> None:
         """The duration is over, so stop waiting for evidence."""
@@ -174,9 +198,9 @@ class Audit:
         """Close the interval of these flows, or of all. Carry out the waiting actions first."""
         flows = self.flows.values() if flows is None else flows
         reports = [
-            PointReport(flow.name, point, flow.settings, ledger.report(now))
+            flow.report(point, now, self._sessions.refusals)
             for flow in flows
-            for point, ledger in flow.ledgers.items()
+            for point in flow.ledgers
         ]
         for report in reports:
             self.run.note(report)
@@ -185,7 +209,7 @@ class Audit:
     def checkpoint(self, now: float, flows: Collection[FlowAudit] | None = None) -> Checkpoint:
         """The flows as they are now. It must be stored before any later action."""
         flows = self.flows.values() if flows is None else flows
-        return Checkpoint(now, {f.name: f.save() for f in flows} if self._stored else {}, [])
+        return Checkpoint(now, {f.name: f.save(now) for f in flows} if self._stored else {}, [])
 
 
 def _timeout(probes: Probes | None) -> float:

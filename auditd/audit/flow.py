@@ -3,57 +3,76 @@
 import contextlib
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
-from msgspec import Struct, field
+from msgspec import Struct
 
-from auditd.audit.actions import Action
+from auditd.audit import migration
+from auditd.audit.actions import Action, PointReport
 from auditd.audit.events import TapSpec
-from auditd.audit.point import FlowParts
+from auditd.audit.history import Event, during, remember
+from auditd.audit.point import FlowParts, FlowState
 from auditd.audit.probed import ProbedPoint, ProbedState
-from auditd.audit.stored import Entry, History, StoredFlow
+from auditd.audit.stored import Entry, History, HistoryName, StoredFlow
 from auditd.audit.tap import Tap
 from auditd.audit.tapped import TappedPoint
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.records import ITEM
 from auditd.ledger import Ledger, WindowLedger
-from auditd.ledger.coverage import ALLOWANCE
+from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.ledger.messages import LedgerState
 from auditd.ledger.windows import WindowsState
 from auditd.protocol import wire
 
 # Messages that a stored finding lists. The log shows the first `max_named`.
 MAX_STORED_NAMES = 100_000
-# A history is stored as what changed, until it is in this many pieces or twice its size.
+# A history is stored as what changed, until it is in this many pieces, or has twice the size that
+# it had when it was last written whole and this many bytes more.
 _MAX_PIECES = 512
+_SLACK_BYTES = 1 << 20
 
 
 class _LedgerEntry(Struct):
-    # What its open items mean. If that has changed, only the totals can be kept.
+    # What its open items mean. If that has changed, only the record can be kept.
     shape: str
     state: LedgerState | WindowsState
 
 
-class _FlowState(Struct):
+class _Stored(Struct):
+    format: int
     ledgers: dict[str, msgspec.Raw]
-    probed: dict[str, ProbedState] = field(name="rosters")
+    probed: dict[str, ProbedState]
+    common: FlowState
+
+
+class _Room(NamedTuple):
+    """What may be added to a stored history before it is written whole."""
+
+    pieces: int = 0
+    bytes: int = 0
 
 
 class FlowAudit:
     def __init__(
-        self, name: str, settings: Flow, key: Key, actions: list[Action], *, stored: bool
+        self,
+        name: str,
+        settings: Flow,
+        key: Key,
+        actions: list[Action],
+        now: float,
+        *,
+        stored: bool,
     ) -> None:
         self.name, self.settings, self._key = name, settings, key
         kind = WindowLedger if settings.windowed else Ledger
         self.ledgers: dict[str, Ledger | WindowLedger] = {
-            point_name: kind(key, settings, room=MAX_STORED_NAMES if stored else None)
+            point_name: kind(key, settings, now, room=MAX_STORED_NAMES if stored else None)
             for point_name, point in settings.points.items()
             if point.after is not None
         }
         self._shapes = {point_name: self._shape(point_name) for point_name in self.ledgers}
-        self._parts = FlowParts(name, settings, key, self.ledgers, actions)
+        self._parts = FlowParts(name, settings, key, self.ledgers, actions, FlowState())
         self.probed = {
             point_name: ProbedPoint(self._parts, point_name)
             for point_name, point in settings.points.items()
@@ -61,12 +80,25 @@ class FlowAudit:
         }
         self.tapped: dict[str, TappedPoint] = {}
         self._has_traffic = False
-        self._pieces: dict[str, tuple[int, int]] = {}  # of each stored history: number, bytes
+        self._room: dict[HistoryName, _Room] = {}
+        self._stored_at = -math.inf
+        # Sides that the stored flow did not have, which cannot be seen before the start.
+        self._new: list[tuple[Coverage, str]] = []
 
     def start(
         self, taps: Mapping[TapSpec, Tap], now: float, before: "FlowAudit | None" = None
     ) -> None:
         """Begin to listen, in place of `before` on a reload. Any state has been restored by now."""
+        state = self._parts.state
+        if before is None:
+            horizons = [c.horizon for c in self._parts.coverage() if c.horizon > -math.inf]
+            state.resumed, state.started = min(horizons, default=self._stored_at), now
+        if self._stored_at > -math.inf:
+            away = now if before else self._stored_at
+            self.note(Event("reloaded" if before else "daemon_started", away, now))
+        for coverage, why in self._new:
+            end, starting = now + ALLOWANCE, coverage.starting
+            coverage.add_blind_span(Span(-math.inf, end, why, end, starting, gap=not starting))
         own = [tap for spec, tap in taps.items() if spec.flow == self.name]
         for name, point in self.settings.points.items():
             if point.tapped:
@@ -74,7 +106,10 @@ class FlowAudit:
                 earlier = before.tapped.get(name) if before else None
                 self.tapped[name] = TappedPoint(self._parts, name, here, earlier)
         for probed in self.probed.values():
-            probed.excuse_silence(now, math.inf)
+            probed.excuse_silence(now if before else self._stored_at, now)
+
+    def note(self, event: Event) -> None:
+        remember(self._parts.state.events, event)
 
     @property
     def has_traffic(self) -> bool:
@@ -84,6 +119,20 @@ class FlowAudit:
             self._has_traffic = any(c["sent"] or c["received"] for c in counts)
         return self._has_traffic
 
+    def report(self, point: str, now: float, refusals: list[Event]) -> PointReport:
+        """`refusals` are those of probes whose flow is not known."""
+        report, settings = self.ledgers[point].report(now), self.settings
+        pair = point, settings.points[point].after or point
+        events = self._parts.state.events
+        if report.findings and not self.probed.keys().isdisjoint(pair):
+            events = events + refusals
+        reach = settings.deadline + settings.usual_wait
+        around = {
+            finding.kind: during(events, pair, finding.earliest - reach, finding.latest + reach)
+            for finding in report.findings
+        }
+        return PointReport(self.name, point, settings, report, around)
+
     def _shape(self, name: str) -> str:
         flow, point = self.settings, self.settings.points[name]
         assert point.after is not None
@@ -92,66 +141,66 @@ class FlowAudit:
         meaning += [flow.rules(name).topics, flow.canonical, flow.windowed]
         return msgspec.json.encode(meaning).decode()
 
-    def save(self, *, whole: bool = False) -> StoredFlow:
+    def save(self, now: float, *, whole: bool = False) -> StoredFlow:
         """The flow as it is now. Histories may hold only what has changed since the last call.
 
         `whole` is for the flow that replaces this one, and is the last call.
         """
         encode = msgspec.msgpack.Encoder(enc_hook=Fingerprint.to_bytes).encode
         entries, histories = {}, {}
-        for name, ledger in self.ledgers.items():
-            entries[name] = msgspec.Raw(encode(_LedgerEntry(self._shapes[name], ledger.state())))
-            if isinstance(ledger, Ledger):
-                pieces, size = self._pieces.get(name, (_MAX_PIECES, 0))
-                anew = (
-                    whole
-                    or pieces >= _MAX_PIECES
-                    or size > 2 * ITEM.size * self.settings.max_tracked
-                )
-                piece = ledger.history(anew)
-                pieces, size = (0, 0) if anew else (pieces, size)
-                self._pieces[name] = pieces + bool(piece), size + len(piece)
-                histories[name] = History(anew, [piece] if piece else [])
+        for point, ledger in self.ledgers.items():
+            entry = _LedgerEntry(self._shapes[point], ledger.state())
+            entries[point] = msgspec.Raw(encode(entry))
+            for part, dump in ledger.histories().items():
+                room = self._room.get(name := HistoryName(point, part), _Room())
+                anew = whole or min(room) <= 0
+                piece = dump(anew)
+                if anew:
+                    self._room[name] = _Room(_MAX_PIECES, len(piece) + _SLACK_BYTES)
+                elif piece:
+                    self._room[name] = _Room(room.pieces - 1, room.bytes - len(piece))
+                if anew or piece:
+                    histories[name] = History(anew, [piece] if piece else [])
         probed = {name: point.state for name, point in self.probed.items()}
-        return StoredFlow(encode(_FlowState(entries, probed)), histories)
+        self._parts.state.saved = now
+        return StoredFlow(
+            encode(_Stored(migration.FORMAT, entries, probed, self._parts.state)), histories
+        )
 
     def restore(self, stored: StoredFlow, now: float) -> None:
         """Carry on from a saved flow, whose settings may have been different."""
-        state = msgspec.msgpack.decode(stored.state, type=_FlowState)
+        stored = migration.upgrade(stored, self.settings, self._key)
+        state = msgspec.msgpack.decode(stored.state, type=_Stored)
+        self._parts.state, self._stored_at = state.common, state.common.saved
         for name, ledger in self.ledgers.items():
             if name not in state.ledgers:
-                for coverage in ledger.coverage:
-                    coverage.add_blind_span(
-                        -math.inf, now + ALLOWANCE, f"{name} is a new point", startup=True
-                    )
+                self._new += [(coverage, f"{name} is a new point") for coverage in ledger.coverage]
                 continue
             entry = msgspec.msgpack.decode(
                 state.ledgers[name], type=_LedgerEntry, dec_hook=self._fingerprint
             )
+            histories = {n.part: h.pieces for n, h in stored.histories.items() if n.point == name}
             if entry.shape != self._shapes[name]:
-                ledger.inherit(entry.state.base, now + ALLOWANCE)
-            elif isinstance(ledger, Ledger) and isinstance(entry.state, LedgerState):
-                history = stored.histories.get(name)
-                ledger.restore(entry.state, history.pieces if history else [])
-            elif isinstance(ledger, WindowLedger) and isinstance(entry.state, WindowsState):
-                ledger.restore(entry.state)
+                ledger.inherit(entry.state.base, now)
+            else:  # the shape has `windowed`, so the state is of the ledger's kind
+                ledger.restore(entry.state, histories)  # type: ignore[arg-type]
         for name, point in self.probed.items():
             if name in state.probed:
-                point.state = state.probed[name]
+                point.adopt(state.probed[name])
             else:
-                point.add_blind_span(
-                    -math.inf, now + ALLOWANCE, "probes are new here", startup=True
-                )
+                why = point.explain("probes are new here")
+                self._new += [(coverage, why) for coverage in point.coverage()]
 
     def replay(self, journal: Iterable[Entry]) -> None:
         """Count the frames that were stored after the checkpoint."""
         for entry in journal:
+            self._stored_at = max(self._stored_at, entry.time)
             # A frame that the settings no longer allow is left out. Its probe's next hello then
             # claims more than is known of it, which makes a blind span.
             with contextlib.suppress(KeyError, wire.ProtocolError):
                 point, message = self.probed[entry.point], wire.from_probe(entry.frame)
                 if isinstance(message, wire.Hello):
-                    point.join(message, entry.time)
+                    point.join(message, entry.time, self._parts.state.saved)
                 elif isinstance(message, wire.Batch):
                     point.take(message, entry.time)
 

@@ -1,8 +1,9 @@
 """Finds the names of a bad window's messages, by asking its probes for sketch cells."""
 
+from collections import Counter
 from collections.abc import Callable, Generator
-from functools import partial
-from typing import TypeAlias, TypeVar
+from functools import cache, partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from auditd.audit.flow import FlowAudit
 from auditd.audit.probed import ProbedPoint
@@ -42,7 +43,8 @@ class Namer:
         for point in flow.probed.values():
             for feed in point.feeds:
                 if feed.ledger is ledger:
-                    self._points[feed.side], self._lanes[feed.side] = point, feed.lane
+                    self._points[feed.side] = point
+                    self._lanes[feed.side] = feed.lane(point.rules) or 0
 
     def run(self) -> Steps[None]:
         """Work until no window is sealed."""
@@ -127,49 +129,102 @@ class Namer:
 
     def _identify(self, group: list[Window], difference: dict[int, int]) -> Steps[list[Difference]]:
         labels = {window.label: None for window in group}
-        found = {
-            (residue := pack([x])): Difference(residue, copies, group[0].label, None, 0)
-            for x, copies in difference.items()
-        }
-        held = dict.fromkeys(found, 0)
-
-        def take(side: Side, names: wire.Names) -> None:
-            for sighting in names.found:
-                if (entry := found.get(sighting.residue)) is None or sighting.label not in labels:
-                    continue
-                if side is SENT and entry.copies < 0:
-                    entry.known |= sighting.copies > 0
-                else:
-                    entry.label, entry.id, entry.size = sighting.label, sighting.id, sighting.size
-                    held[sighting.residue] += sighting.copies
-
-        extra = [residue for residue, entry in found.items() if entry.copies < 0]
-        receivers = {probe for window in group for probe in window.batches[RECEIVED]}
+        wanted = {pack([x]): copies for x, copies in difference.items()}
+        extra = [residue for residue, copies in wanted.items() if copies < 0]
         # The first copy of a duplicate may be in a part of the window that balanced long ago.
-        senders = {probe for window in group for probe in window.batches[SENT]}
-        asked = [(SENT, senders, list(found)), (RECEIVED, receivers, extra)]
-        for side, probes, _ in asked:
-            probes.update(self._points[side].state.live if extra else ())
-        for at in range(0, len(found), wire.MAX_NAMES):
-            requests: list[tuple[Side, set[bytes], Request]] = []
-            for side, probes, residues in asked:
-                if wanted := b"".join(residues[at : at + wire.MAX_NAMES]):
-                    make = partial(wire.WantNames, labels=list(labels), residues=wanted)
-                    requests += [(side, probes, self._ask(side, p, make)) for p in sorted(probes)]
+        probes = [
+            {probe for window in group for probe in window.batches[side]}
+            | (self._points[side].state.live.keys() if extra else set())
+            for side in Side
+        ]
+        found = {residue: _Sightings([], []) for residue in wanted}
+        gaps = [False, False]
+        gaps[SENT] = yield from self._look_up(SENT, probes[SENT], labels, list(wanted), found)
+        # Where a payload's copies have ids of their own, the receivers can say which are missing.
+        extra += [r for r, copies in wanted.items() if copies > 0 and len(found[r].sent) > 1]
+        gaps[RECEIVED] = yield from self._look_up(RECEIVED, probes[RECEIVED], labels, extra, found)
+
+        @cache
+        def unaskable(label: int) -> bool:
+            return all(gaps[side] or self._points[side].may_have_had(label) for side in Side)
+
+        differences = [
+            part
+            for residue, copies in wanted.items()
+            for part in _differences(residue, copies, group[0].label, found[residue])
+        ]
+        for part in differences:
+            part.may_be_known = part.copies < 0 and not part.known and unaskable(part.label)
+        return differences
+
+    def _look_up(
+        self,
+        side: Side,
+        probes: set[bytes],
+        labels: dict[int, None],
+        residues: list[bytes],
+        found: dict[bytes, "_Sightings"],
+    ) -> Steps[bool]:
+        """Add what a side's probes hold. True if one could not say all."""
+        live, partial_answer = self._points[side].state.live, False
+        names = {probe: live[probe].name if probe in live else None for probe in sorted(probes)}
+        for at in range(0, len(residues), wire.MAX_NAMES):
+            packed = b"".join(residues[at : at + wire.MAX_NAMES])
+            make = partial(wire.WantNames, labels=list(labels), residues=packed)
+            requests = [self._ask(side, probe, make) for probe in names]
             try:
-                while any(request.outcome is None for _, _, request in requests):
+                while any(request.outcome is None for request in requests):
                     yield False
             finally:
-                self._questions.cancel(request for _, _, request in requests)
-            for side, probes, request in requests:
-                if isinstance(request.outcome, wire.Names):
-                    take(side, request.outcome)
-                else:  # the difference is proved, so it stands without this probe's ids
-                    probes.remove(request.probe)
-        for residue in extra:
-            found[residue].known |= held[residue] > -found[residue].copies
-            found[residue].asked_all = not self._points[SENT].state.past
-        return list(found.values())
+                self._questions.cancel(requests)
+            for request in requests:
+                if not isinstance(answer := request.outcome, wire.Names):
+                    # The difference is proved, so it stands without this probe's ids.
+                    partial_answer = True
+                    del names[request.probe]
+                    continue
+                partial_answer |= answer.partial
+                for sighting in answer.found:
+                    if sighting.residue in found and sighting.label in labels:
+                        found[sighting.residue][side].append(_Held(sighting, names[request.probe]))
+        return partial_answer
+
+
+class _Held(NamedTuple):
+    sighting: wire.Sighting
+    source: str | None
+
+
+class _Sightings(NamedTuple):
+    """Of one residue, by side."""
+
+    sent: list[_Held]
+    received: list[_Held]
+
+
+def _differences(residue: bytes, copies: int, label: int, found: _Sightings) -> list[Difference]:
+    """A residue's difference: by id if the ids account for it, or else as one."""
+    own, other = found if copies > 0 else reversed(found)
+    sent, received = (sum(held.sighting.copies for held in side) for side in found)
+    known = copies < 0 and (sent > 0 or received > -copies)
+    own = [held for held in own if held.sighting.copies] or own
+    if not own:
+        return [Difference(residue, copies, label, known=known)]
+    surplus: Counter[str | None] = Counter()
+    for sign, side in ((1, own), (-1, other)):
+        for held in side:
+            surplus[held.sighting.id] += sign * held.sighting.copies
+    by_id = {held.sighting.id: held for held in own}
+    if len(by_id) == 1 or (+surplus).total() != abs(copies):
+        first = own[0].sighting
+        source = own[0].source if len({held.source for held in own}) == 1 else None
+        name = first.id if len(by_id) == 1 else None
+        return [Difference(residue, copies, first.label, name, first.size, source, known)]
+    return [
+        Difference(residue, count if copies > 0 else -count, it.label, name, it.size, source, known)
+        for name, count in (+surplus).items()
+        for it, source in [by_id[name]]
+    ]
 
 
 def _cells(side: Side, request: Request) -> bytes:

@@ -1,22 +1,47 @@
 """One point's place in the ledgers of its flow."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from auditd.audit.actions import Action
+from auditd.audit.history import Event, remember
 from auditd.config import Flow
 from auditd.fingerprint import Key
 from auditd.ledger import RECEIVED, SENT, Ledger, Side, WindowLedger
-from auditd.ledger.coverage import Coverage
+from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
+from auditd.protocol.rules import Rules
 
 
 class Feed(NamedTuple):
     ledger: Ledger | WindowLedger
     side: Side
-    lane: int  # 0 for all of the point's messages, or else its filter of that number
+    topics: tuple[bytes, ...]  # that pick its messages, if it does not take all
+
+    @property
+    def coverage(self) -> Coverage:
+        return self.ledger.coverage[self.side]
+
+    def lane(self, rules: Rules) -> int | None:
+        """Its place in evidence that was made under these rules, if it has one."""
+        if not self.topics:
+            return 0
+        return 1 + rules.filters.index(self.topics) if self.topics in rules.filters else None
 
 
-class FlowParts(NamedTuple):
+class FlowState(Struct):
+    """What the points of a flow store in common."""
+
+    # The state held all evidence up to `resumed` when the daemon `started`.
+    resumed: float = -math.inf
+    started: float = -math.inf
+    saved: float = -math.inf
+    events: list[Event] = []
+
+
+class FlowParts(Struct):
     """What the points of a flow share."""
 
     name: str
@@ -24,12 +49,11 @@ class FlowParts(NamedTuple):
     key: Key
     ledgers: Mapping[str, Ledger | WindowLedger]
     actions: list[Action]
+    state: FlowState
 
-    def add_blind_span(self, start: float, end: float, why: str, *, startup: bool = False) -> None:
-        """At every point."""
+    def coverage(self) -> Iterator[Coverage]:
         for ledger in self.ledgers.values():
-            for coverage in ledger.coverage:
-                coverage.add_blind_span(start, end, why, startup=startup)
+            yield from ledger.coverage
 
 
 class Point:
@@ -39,11 +63,10 @@ class Point:
         self.flow, self.name = flow, name
         self.settings = flow.settings.points[name]
         self.rules = flow.settings.rules(name)
-        self.feeds = [Feed(flow.ledgers[name], RECEIVED, 0)] if name in flow.ledgers else []
+        self.feeds = [Feed(flow.ledgers[name], RECEIVED, ())] if name in flow.ledgers else []
         for follower in flow.settings.followers(name):
             topics = flow.settings.points[follower].topics
-            lane = 1 + self.rules.filters.index(topics) if topics else 0
-            self.feeds.append(Feed(flow.ledgers[follower], SENT, lane))
+            self.feeds.append(Feed(flow.ledgers[follower], SENT, topics))
 
     @property
     def place(self) -> dict[str, object]:
@@ -51,31 +74,42 @@ class Point:
         return {"flow": self.flow.name, "point": self.name}
 
     def coverage(self) -> Iterator[Coverage]:
-        for feed in self.feeds:
-            yield feed.ledger.coverage[feed.side]
+        return (feed.coverage for feed in self.feeds)
 
-    def advance(self, horizon: float, awaited: str | None = None) -> None:
+    def advance(self, horizon: float, awaited: str, *, incomplete: bool = False) -> None:
+        awaited = self.explain(awaited)
         for coverage in self.coverage():
-            coverage.horizon, coverage.awaited = horizon, awaited and self._explain(awaited)
+            coverage.horizon, coverage.awaited, coverage.incomplete = horizon, awaited, incomplete
 
-    def open_blind_span(self, start: float, why: str, *, startup: bool = False) -> None:
+    def open_blind_span(self, start: float, why: str) -> None:
         for coverage in self.coverage():
-            coverage.open_blind_span(start, self._explain(why), startup=startup)
+            coverage.open_blind_span(start, self.explain(why))
 
-    def close_blind_span(self, end: float) -> None:
+    def close_blind_spans(self, now: float) -> None:
         for coverage in self.coverage():
-            coverage.close_blind_span(end)
+            coverage.close_blind_spans(now + ALLOWANCE)
 
-    def add_blind_span(self, start: float, end: float, why: str, *, startup: bool = False) -> None:
+    def add_blind_span(
+        self, start: float, end: float, why: str, now: float, probe: bytes | None = None
+    ) -> None:
         for coverage in self.coverage():
-            coverage.add_blind_span(start, end, self._explain(why), startup=startup)
+            coverage.add_blind_span(blind_span(start, end, self.explain(why), now, probe))
+
+    def note(self, event: Event) -> None:
+        event.point = self.name
+        remember(self.flow.state.events, event)
 
     def forget_order(
         self, why: str | None = "several sources at once have no common order"
     ) -> None:
         for feed in self.feeds:
             if isinstance(feed.ledger, Ledger):
-                feed.ledger.forget_order(why and self._explain(why))
+                feed.ledger.forget_order(why and self.explain(why))
 
-    def _explain(self, why: str) -> str:
+    def explain(self, why: str) -> str:
         return f"{self.name}: {why}"
+
+
+def blind_span(start: float, end: float, why: str, now: float, probe: bytes | None = None) -> Span:
+    """A gap that has become known now."""
+    return Span(start, end, why, max(end, now + ALLOWANCE), probe=probe)

@@ -1,19 +1,26 @@
 """A point that is fed by probes: who they are, what each has sent, and whether any is missing.
 
-Probes keep their evidence until it is stored, so a silent one only holds the horizon back. The
-point is blind only when a probe stays silent past the timeout, or when too few are left.
+Probes keep their evidence until it is stored, so a silent one only holds the horizon back. Past the
+timeout it is taken for dead, which makes a blind span. If it comes back, so does its evidence, and
+the span is retracted.
 """
 
 import math
+from collections import deque
+from operator import attrgetter
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from auditd.audit.actions import Notice
-from auditd.audit.point import FlowParts, Point
-from auditd.fingerprint import Fingerprint
-from auditd.ledger import Evidence, Ledger
+from auditd.audit.batches import Contents, unpack_batch
+from auditd.audit.history import Event
+from auditd.audit.point import Feed, FlowParts, Point, blind_span
+from auditd.kernel.records import When
+from auditd.ledger import RECEIVED, Ledger
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.protocol import wire
+from auditd.protocol.rules import Rules
 
 # Live probes at one point, and past ones that are remembered so that a late batch counts once.
 MAX_LIVE = 10_000
@@ -22,14 +29,29 @@ MAX_PAST = 10_000
 GRACE = 1.5
 # A fingerprint can claim any count. This is centuries of traffic, and overflows no total.
 MAX_CLAIMED = 2**58
+# Rules from before reloads, under which a probe that was cut off may have made its batches.
+MAX_RULES = 8
+# A probe reads its clock just before it takes the last message of a batch.
+_HELD_MARGIN = 0.1
+
+_OTHER_RULES = "some messages were read before the flow's frames, topics or canonical was known"
+_STATE_GONE = "evidence went to a daemon whose state is gone, or was rolled back"
 
 
 class KnownProbe(Struct):
     name: str
     seq: int  # of its last batch
-    horizon: float
+    born: float  # no later than it was made
     heard: float
+    # It has promised that all before this time is in its batches so far.
+    promised: float = -math.inf
     said_goodbye: bool = False
+    # The lowest and the highest label of its windows.
+    labels: tuple[int, int] | None = None
+
+    @property
+    def horizon(self) -> float:
+        return max(self.born, self.promised)
 
 
 class ProbedState(Struct):
@@ -47,23 +69,47 @@ class ProbedState(Struct):
     speaker: bytes = b""
     # The messages that its fingerprints have stood for, in all.
     claimed: int = 0
+    rules: list[Rules] = []  # oldest first
+
+
+class _Absence(NamedTuple):
+    """The daemon was not listening from `start` until `end`."""
+
+    start: float
+    end: float
 
 
 class ProbedPoint(Point):
     def __init__(self, flow: FlowParts, name: str) -> None:
         super().__init__(flow, name)
         self.stamp = self.rules.stamp
-        self.state = ProbedState()
-        self._grace_until = -math.inf
+        self._absences: deque[_Absence] = deque()
+        self.adopt(ProbedState())
 
-    def excuse_silence(self, now: float, seconds: float, *, grace: bool = True) -> None:
-        """The daemon was not listening for this long, so no probe is to blame for that."""
-        if grace:
-            self._grace_until = now + GRACE
+    def adopt(self, state: ProbedState) -> None:
+        self.state = state
+        earlier = [rules for rules in state.rules if rules.stamp != self.stamp]
+        state.rules = [*earlier[1 - MAX_RULES :], self.rules]
+        # A batch is of use if its residues are made as they are now. The defaults have no stamp.
+        self._usable = {
+            rules.stamp: rules for rules in (Rules(), *state.rules) if rules.reads_like(self.rules)
+        }
+
+    def excuse_silence(self, start: float, now: float, *, stalled: bool = True) -> None:
+        """The daemon was not listening since `start`, so no probe is to blame for that."""
+        if stalled:
+            self._absences.append(_Absence(start, now))
         for probe in self.state.live.values():
-            probe.heard = min(now, probe.heard + seconds)
+            probe.heard = min(now, probe.heard + now - start)
 
-    def join(self, hello: wire.Hello, now: float) -> KnownProbe:
+    def _listened_until(self, now: float) -> float:
+        """Any probe that was made by this time, and can reach the daemon, has done so."""
+        while self._absences and now >= self._absences[0].end + GRACE:
+            self._absences.popleft()
+        return self._absences[0].start if self._absences else now
+
+    def join(self, hello: wire.Hello, now: float, listened: float) -> KnownProbe:
+        """`listened` is a time before the hello left, unless the network was slow."""
         state = self.state
         probe = state.live.get(hello.probe) or state.past.get(hello.probe)
         forgotten = probe is None and hello.welcomed
@@ -73,33 +119,40 @@ class ProbedPoint(Point):
             if len(state.live) >= MAX_LIVE:
                 raise wire.ProtocolError(f"a point has at most {MAX_LIVE} probes")
             if probe is None:
-                probe = KnownProbe(hello.name, 0, now - hello.age, now)
-                self._welcome(probe)
+                sent = max(self.flow.state.started, min(listened, self._listened_until(now)))
+                probe = KnownProbe(hello.name, 0, min(now, sent) - hello.age, now)
+                if state.complete:
+                    state.vacated = max(0, state.vacated - 1)
+                else:
+                    state.born = max(state.born, now - hello.age)
             else:
-                # The other halves of its backlog have been written off.
                 del state.past[hello.probe]
-                why = f"probe {probe.name} was taken for dead, and came back"
-                self.flow.add_blind_span(probe.horizon, now + ALLOWANCE, why)
+                for coverage in self.coverage():
+                    coverage.retract_blind_spans(hello.probe)
             state.live[hello.probe] = probe
+            for coverage in self.coverage():
+                coverage.horizon = min(coverage.horizon, probe.horizon)
+            self.note(Event("probe_joined", now, now, probe=probe.name))
         assert probe is not None
         if forgotten or hello.acked > probe.seq:
             probe.seq = hello.acked
-            why = "earlier evidence went to a daemon whose state is gone"
-            self.flow.add_blind_span(-math.inf, now + ALLOWANCE, why, startup=True)
+            self._lose_state(probe, now)
         probe.heard = now
         return probe
 
-    def _welcome(self, newcomer: KnownProbe) -> None:
-        state = self.state
-        if state.complete:
-            state.vacated = max(0, state.vacated - 1)
-        else:
-            state.born = max(state.born, newcomer.horizon)
+    def _lose_state(self, probe: KnownProbe, now: float) -> None:
+        # With the state went the list of probes, so nobody can say who else was there until now.
+        start, end = (
+            min(self.flow.state.resumed, probe.horizon),
+            self.flow.state.started + ALLOWANCE,
+        )
+        for coverage in self.flow.coverage():
+            coverage.add_blind_span(blind_span(start, end, _STATE_GONE, now))
 
     def beat(self, probe: KnownProbe, seq: int, until: float, now: float) -> None:
         probe.heard = now
         if seq == probe.seq:
-            probe.horizon = max(probe.horizon, min(until, now))
+            probe.promised = max(probe.promised, min(until, now))
 
     def take(self, batch: wire.Batch, now: float) -> str | None:
         """Count a probe's next batch. Returns why some of it was of no use, if so.
@@ -107,79 +160,68 @@ class ProbedPoint(Point):
         Raises ProtocolError, having changed nothing, if the batch is not valid.
         """
         probe = self.state.live[batch.probe]
+        earliest = min(now, max(batch.since, probe.promised))
+        when = When(now, earliest, max(earliest, min(now, now - batch.held + _HELD_MARGIN)))
         error = None
-        if batch.stamp == self.stamp:
-            error = self._count(batch, now)
-        elif batch.records or batch.retracted or batch.windows or batch.folds:
-            error = (
-                "some messages were read before the flow's frames, topics or canonical was known"
-            )
-        if error is not None:
-            self.add_blind_span(min(batch.since, now), now + ALLOWANCE, error)
+        if (rules := self._usable.get(batch.stamp)) is not None:
+            contents = unpack_batch(batch, rules, self.flow.key, probe.name)
+            if self.state.claimed + contents.claimed > MAX_CLAIMED:
+                raise wire.ProtocolError("a batch is not valid: its counts are out of range")
+            self.state.claimed += contents.claimed
+            error = self._count(batch, contents, rules, when)
+        elif batch.has_evidence:
+            error = _OTHER_RULES
+            self.add_blind_span(when.earliest, when.latest + ALLOWANCE, error, now)
         probe.seq = batch.seq
         self.beat(probe, batch.seq, batch.until, now)
         if batch.goodbye:
             probe.said_goodbye = True
             self.state.vacated += 1
             self._retire(batch.probe)
+            self.note(Event("probe_left", when.latest, when.latest, probe=probe.name))
         return error
 
-    def _count(self, batch: wire.Batch, now: float) -> str | None:
-        lanes, unpack = 1 + len(self.rules.filters), self._unpack
-        try:
-            if len(batch.windows) not in (0, lanes) or len(batch.folds) not in (0, lanes):
-                raise ValueError(f"this point has {lanes} lanes")
-            records, retracted = self._lanes(batch.records), self._lanes(batch.retracted)
-            folds = [(unpack(added), unpack(taken)) for added, taken in batch.folds]
-            windows = [
-                [(label, unpack(change, taken), taken) for label, change, taken in changes]
-                for changes in batch.windows
-            ]
-        except ValueError as error:
-            raise wire.ProtocolError(f"a batch is not valid: {error}") from None
-        parts = [part for fold in folds for part in fold]
-        parts += [change for changes in windows for _, change, _ in changes]
-        claimed = self.state.claimed + sum(part.magnitude for part in parts)
-        claimed += sum(taken for changes in windows for _, _, taken in changes)
-        if claimed > MAX_CLAIMED:
-            raise wire.ProtocolError("a batch is not valid: its counts are out of range")
-        self.state.claimed = claimed
-        if records:
-            if self.state.speaker != batch.probe and self.state.speaker in self.state.live:
+    def _count(self, batch: wire.Batch, contents: Contents, rules: Rules, when: When) -> str | None:
+        state, probe, error = self.state, self.state.live[batch.probe], None
+        if contents.records:
+            if state.speaker != batch.probe and state.speaker in state.live:
                 self.forget_order()
-            self.state.speaker = batch.probe
-        for ledger, side, lane in self.feeds:
-            if isinstance(ledger, Ledger):
-                if records:
-                    ledger.add(side, records[lane], now, batch.since)
-                if retracted:
-                    ledger.retract(side, retracted[lane], now)
-            elif windows:
-                ledger.add(side, windows[lane], (batch.probe, batch.seq), now, batch.since)
-            if folds:
-                ledger.add_fold(side, *folds[lane], now, batch.since)
-        if self.flow.settings.windowed and (records or retracted):
-            return "the flow is windowed, but a probe recorded without a window; pass window="
-        if windows and not self.flow.settings.windowed:
-            return (
+            state.speaker = batch.probe
+        if labels := [change.label for changes in batch.windows[:1] for change in changes]:
+            labels += probe.labels or ()
+            probe.labels = min(labels), max(labels)
+        for feed in self.feeds:
+            if (lane := feed.lane(rules)) is not None:
+                self._feed(feed, lane, batch, contents, when)
+            elif batch.has_evidence and not feed.coverage.extend_start(
+                probe.born, when.latest + ALLOWANCE, when.time
+            ):
+                error, end = _OTHER_RULES, when.latest + ALLOWANCE
+                span = blind_span(when.earliest, end, self.explain(error), when.time)
+                feed.coverage.add_blind_span(span)
+        if self.flow.settings.windowed and (contents.records or contents.retracted):
+            error = "the flow is windowed, but a probe recorded without a window; pass window="
+        elif contents.windows and not self.flow.settings.windowed:
+            error = (
                 "a probe recorded with a window, but the flow is not windowed; set windowed = true"
             )
-        return None
+        else:
+            return error
+        self.add_blind_span(when.earliest, when.latest + ALLOWANCE, error, when.time)
+        return error
 
-    def _unpack(self, packed: bytes, retracted: int = 0) -> Fingerprint:
-        fingerprint = Fingerprint.from_bytes(self.flow.key, packed)
-        if fingerprint.count + retracted < 0:  # totals never fall
-            raise ValueError("a fingerprint's count is out of range")
-        return fingerprint
-
-    def _lanes(self, records: wire.Records | None) -> list[Evidence]:
-        if records is None:
-            return []
-        if len(records.picks) != len(self.rules.filters):
-            raise ValueError(f"this point has {len(self.rules.filters)} filters")
-        self.flow.key.field.check(records.residues)
-        evidence = Evidence(records.residues, records.sizes, records.ids)
-        return [evidence, *map(evidence.select, records.picks)]
+    @staticmethod
+    def _feed(feed: Feed, lane: int, batch: wire.Batch, contents: Contents, when: When) -> None:
+        ledger, side = feed.ledger, feed.side
+        if isinstance(ledger, Ledger):
+            if contents.records:
+                ledger.add(side, contents.records[lane], when)
+            if contents.retracted:
+                ledger.retract(side, contents.retracted[lane], when)
+        elif contents.windows:
+            ledger.add(side, contents.windows[lane], (batch.probe, batch.seq), when)
+        if contents.folds:
+            ledger.add_fold(side, *contents.folds[lane], when)
 
     def _retire(self, identity: bytes) -> None:
         past = self.state.past
@@ -188,33 +230,64 @@ class ProbedPoint(Point):
             del past[next(iter(past))]
 
     def tick(self, now: float, timeout: float, needed: bool) -> bool:
-        """One tick. `needed` says that the flow has had traffic. True if a probe died."""
+        """`needed` says that the flow has had traffic. True if a probe died."""
         state = self.state
         dead = {key: probe for key, probe in state.live.items() if now - probe.heard > timeout}
-        for identity, probe in dead.items():
+        for identity in dead:
             self._retire(identity)
-            self.add_blind_span(probe.horizon, now + ALLOWANCE, f"probe {probe.name} went silent")
-            self.flow.actions.append(Notice("probe_lost", self.place, {"probe": probe.name}))
         present, sources = len(state.live) + state.vacated, self.settings.sources
+        left = f"{present} of {sources} probes are left"
+        for identity, probe in dead.items():
+            why = f"probe {probe.name} went silent" + f", and {left}" * (present < sources)
+            self.add_blind_span(probe.horizon, math.inf, why, now, identity)
+            self.note(Event("probe_lost", probe.horizon, now, probe=probe.name))
+            self.flow.actions.append(Notice("probe_lost", self.place | {"probe": probe.name}))
         if not state.complete:
             if needed and state.needed is None:
                 state.needed = now
             if present < sources:
-                self.advance(-math.inf, f"{present} of {sources} probes have connected")
-                return bool(dead)
-            state.complete = True
-            # Probes that start together are given the benefit of their first moments. One that
-            # came long after the traffic was probably added to a running application.
-            if state.needed is not None and state.born - state.needed > timeout:
-                self.add_blind_span(
-                    -math.inf, now + ALLOWANCE, "there was no probe yet", startup=True
+                self._start_deadlines(math.inf)
+                self.advance(
+                    -math.inf, f"{present} of {sources} probes have connected", incomplete=True
                 )
+                return bool(dead)
+            self._complete(now, timeout)
         # Once a place is filled again, an earlier goodbye no longer vouches for it.
         state.vacated = min(state.vacated, max(0, sources - len(state.live)))
-        if present < sources:
-            self.open_blind_span(now, f"{present} of {sources} probes are left")
+        if present >= sources:
+            self.close_blind_spans(now)
         else:
-            self.close_blind_span(now + ALLOWANCE)
-        horizon = min((probe.horizon for probe in state.live.values()), default=now - ALLOWANCE)
-        self.advance(horizon if now >= self._grace_until else -math.inf)
+            for coverage in self.coverage():
+                if not coverage.open_spans:
+                    coverage.add_blind_span(blind_span(now, math.inf, self.explain(left), now))
+        self._advance(now)
         return bool(dead)
+
+    def _complete(self, now: float, timeout: float) -> None:
+        state = self.state
+        state.complete = True
+        self._start_deadlines(state.born)
+        # Probes that start together are given the benefit of their first moments. One that came
+        # long after the traffic was probably added to a running application.
+        if state.needed is not None and state.born - state.needed > timeout:
+            self.add_blind_span(-math.inf, state.born + ALLOWANCE, "there was no probe yet", now)
+
+    def _start_deadlines(self, time: float) -> None:
+        for feed in self.feeds:
+            if feed.side is RECEIVED:
+                feed.coverage.start_deadlines(time)
+
+    def _advance(self, now: float) -> None:
+        slowest = min(self.state.live.values(), key=attrgetter("horizon"), default=None)
+        listened = self._listened_until(now)
+        if slowest is not None and slowest.horizon <= listened:
+            self.advance(slowest.horizon, f"waiting for probe {slowest.name}")
+        else:
+            # The next probe may have been made, and be on its way.
+            horizon = listened if slowest else min(listened, now - ALLOWANCE)
+            self.advance(horizon, "waiting for probes to reach a daemon that has been away")
+
+    def may_have_had(self, label: int) -> bool:
+        """Whether a probe that can no longer be asked may have had messages of a window."""
+        ranges = (probe.labels for probe in self.state.past.values())
+        return any(labels is not None and labels[0] <= label <= labels[1] for labels in ranges)

@@ -1,5 +1,6 @@
 """The daemon's half of the probe protocol: sessions, exactly-once batches, and refusals."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from msgspec import structs
 
 from auditd.audit.actions import Action, Journal, Notice, Send
 from auditd.audit.flow import FlowAudit
+from auditd.audit.history import Event, remember
 from auditd.audit.probed import ProbedPoint
 from auditd.audit.questions import Questions
 from auditd.audit.stored import Entry
@@ -37,6 +39,10 @@ class Sessions:
         self._rates: Counter[bytes] = Counter()
         self._second = 0
         self._round = Journal([], [])
+        # Of probes whose flow is not known.
+        self.refusals: list[Event] = []
+        # The last tick. A frame that is read now left after it, unless the network was slow.
+        self.listened = -math.inf
 
     def receive(self, route: bytes, frame: bytes | None, now: float) -> None:
         if int(now) != self._second:
@@ -45,6 +51,7 @@ class Sessions:
         self._rates[route] += 1
         if self._rates[route] > MAX_RATE + 1:
             return
+        message = None
         try:
             if self._rates[route] > MAX_RATE:
                 raise wire.ProtocolError(f"flooding: over {MAX_RATE} frames a second")
@@ -60,10 +67,30 @@ class Sessions:
             else:
                 self.questions.take_answer(route, message)
         except wire.ProtocolError as error:
-            place = session.point.place if (session := self._sessions.get(route)) else {}
-            self._actions.append(Notice("probe_refused", {"reason": str(error), **place}))
+            self._note_refusal(route, message, str(error), now)
             self._end_session(route)
             self._actions.append(Send(route, wire.Refusal(str(error))))
+
+    def _note_refusal(self, route: bytes, message: object, reason: str, now: float) -> None:
+        event, place = Event("probe_refused", now, now, reason=reason), {}
+        if session := self._sessions.get(route):
+            place, probe = session.point.place, session.point.state.live.get(session.identity)
+            event.probe = probe.name if probe else None
+            session.point.note(event)
+        elif isinstance(message, wire.Hello) and (flow := self._flows.get(message.flow)):
+            event.probe = message.name
+            event.point = message.point if message.point in flow.settings.points else None
+            flow.note(event)
+        elif isinstance(message, wire.Hello):
+            event.probe = message.name
+            remember(self.refusals, event)
+        self._actions.append(Notice("probe_refused", {"reason": reason, **place}))
+
+    def refuse_stranger(self, reason: str, peer: str | None, now: float) -> None:
+        """A connection failed before it could say who it is."""
+        remember(self.refusals, Event("probe_refused", now, now, probe=peer, reason=reason))
+        detail: dict[str, object] = {"peer": peer} if peer else {}
+        self._actions.append(Notice("probe_refused", {"reason": reason}, detail))
 
     def end_round(self) -> None:
         """Have the frames so far stored together, as the commit is what takes the time."""
@@ -95,15 +122,15 @@ class Sessions:
         if self._sessions.get(route, session) != session:
             raise wire.ProtocolError("a connection carries one probe")
         known = hello.probe in point.state.live
-        probe = point.join(hello, now)
+        probe = point.join(hello, now, self.listened)
         self._round.entries.append(Entry(now, hello.flow, hello.point, frame))
         self._end_session(self._routes.get(hello.probe))
         if not probe.said_goodbye:
             self._sessions[route], self._routes[hello.probe] = session, route
             if not known:
                 self._notice("probe_joined", point, probe.name)
-        # Often enough to notice death in time, and for the horizon to keep up with the deadline.
-        beat = min(1.0, self.timeout / 5, max(0.1, point.flow.settings.deadline / 2))
+        # Often enough to notice death in time, too.
+        beat = min(self.timeout / 5, point.flow.settings.beat)
         welcome = wire.Welcome(point.rules, point.stamp, probe.seq, now, beat, self.timeout)
         self._round.replies.append(Send(route, welcome))
 
@@ -134,7 +161,7 @@ class Sessions:
         self._round.replies.append(Send(route, wire.Ack(probe.seq, now, error)))
 
     def _notice(self, event: str, point: ProbedPoint, probe: str) -> None:
-        self._actions.append(Notice(event, point.place, {"probe": probe}, "info"))
+        self._actions.append(Notice(event, point.place | {"probe": probe}, level="info"))
 
     def _end_session(self, route: bytes | None) -> None:
         if route is not None and (session := self._sessions.pop(route, None)):

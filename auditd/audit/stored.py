@@ -9,9 +9,14 @@ class History(NamedTuple):
     pieces: list[bytes]
 
 
+class HistoryName(NamedTuple):
+    point: str
+    part: str
+
+
 class StoredFlow(NamedTuple):
     state: bytes
-    histories: dict[str, History]
+    histories: dict[HistoryName, History]
 
 
 class Entry(NamedTuple):

@@ -1,6 +1,9 @@
 """What is known of one tap: its peers, its queue, and what it may have missed."""
 
+import math
+
 from auditd.audit.events import PeerEvent, TapRead, TapSpec
+from auditd.ledger.coverage import ALLOWANCE
 
 # Longer than any pause that the daemon makes by choice.
 _NEGLECT = 0.25
@@ -19,6 +22,10 @@ class Tap:
         # Since they were last taken: why messages may have been missed, and the sizes refused.
         self.incidents: list[str] = []
         self.oversized: list[int | None] = []
+        self.peer_events: list[str] = []
+        # While something is or was just wrong, what is read may have waited at its peer since then.
+        self.troubled_since: float | None = -math.inf
+        self._last_trouble = now
         self._read_when_empty = 0
         self._visited, self._neglected = now, False
         self._connections: dict[int, bool] = {}  # FD -> whether its handshake succeeded
@@ -60,6 +67,7 @@ class Tap:
             waiting = [fd for fd, shaken in self._connections.items() if not shaken]
             self._connections.update(dict.fromkeys(waiting[-1:], True))
             self._wrong_peer = False
+            self._note_peer("peer_joined")
             if self.spec.bind and self.spec.socket == "sub":
                 # A PUB drops what it is given until the subscription has reached it.
                 self._note(f"a new peer at {self.endpoint} had yet to be subscribed to")
@@ -68,9 +76,18 @@ class Tap:
         else:
             if self._connections.pop(fd, False):
                 self._note(f"a peer at {self.endpoint} disconnected")
+                self._note_peer("peer_left")
             else:
                 self._wrong_peer = True
             self._dropped = None if self.spec.bind else now
+
+    def note_trouble(self, start: float | None, now: float) -> None:
+        """At each tick: something has been wrong since `start`, or nothing is."""
+        if start is not None:
+            self._last_trouble = now
+            self.troubled_since = start if self.troubled_since is None else self.troubled_since
+        elif self.last_empty >= self._last_trouble + ALLOWANCE:
+            self.troubled_since = None
 
     def take_redial(self, now: float) -> bool:
         """Whether libzmq has given the peer up, so that the socket must connect again."""
@@ -81,6 +98,10 @@ class Tap:
             self.oversized.append(None)
             self._note(f"the peer at {self.endpoint} sent a frame far over max_message")
         return True
+
+    def _note_peer(self, event: str) -> None:
+        if event not in self.peer_events:
+            self.peer_events.append(event)
 
     def _note(self, incident: str) -> None:
         if incident not in self.incidents:

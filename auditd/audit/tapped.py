@@ -5,8 +5,10 @@ from itertools import compress
 
 from auditd.audit.actions import Notice, Redial
 from auditd.audit.events import TapRead
+from auditd.audit.history import Event
 from auditd.audit.point import FlowParts, Point
 from auditd.audit.tap import Tap
+from auditd.kernel.records import When
 from auditd.ledger import Evidence, Ledger
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.protocol.rules import Raw
@@ -29,22 +31,30 @@ class TappedPoint(Point):
         # When it was first seen.
         self.seen_at: float = before.seen_at if before else math.inf
         self._blind: bool = before is None or before._blind or before.taps != taps
+        self._problem: str | None = None
         self._back: float | None = None  # since when nothing has been wrong
-        self._drained: float | None = None  # when the queues were first read empty after that
+        self._seen_again = math.inf  # when its blind span ends
         self._read = sum(tap.read for tap in taps)
         self._suspect: tuple[float, float, int] | None = None  # a short stall: from, to, messages
         self._keep_messages = bool(self.flow.settings.id or self.flow.settings.preview)
+        for coverage in self.coverage():
+            coverage.start_deadlines(-math.inf)  # in case it had probes before
         if self._blind:
             # After a restart, the span begins where the stored evidence ends.
+            for coverage in self.coverage():
+                coverage.open_blind_span(coverage.horizon, self.explain("the taps are starting"))
             start = min(coverage.horizon for coverage in self.coverage())
-            self.open_blind_span(start, "the taps are starting", startup=self.seen_at == math.inf)
+            for tap in taps:
+                if before is None or tap not in before.taps:
+                    tap.troubled_since = start
 
     def take(self, tap: Tap, read: TapRead) -> None:
         if read.messages:
-            self._count(read.messages, read.ended, tap.last_empty)
+            earliest = tap.last_empty if tap.troubled_since is None else tap.troubled_since
+            self._count(read.messages, When(read.ended, min(earliest, tap.last_empty), read.ended))
         tap.note_read(read)
 
-    def _count(self, messages: list[Raw], now: float, since: float) -> None:
+    def _count(self, messages: list[Raw], when: When) -> None:
         rules, soft = self.rules, None
         if self.settings.capture:
             soft = bytes([type(m) is bytes and m[:1] in (b"\0", b"\1") for m in messages])
@@ -54,42 +64,50 @@ class TappedPoint(Point):
         residues, sizes = rules.digest(self.flow.key, messages)
         evidence = Evidence(residues, sizes, messages if self._keep_messages else None, True, soft)
         lanes = [evidence, *map(evidence.select, rules.picks(messages))]
-        for ledger, side, lane in self.feeds:
-            assert isinstance(ledger, Ledger)
-            ledger.add(side, lanes[lane], now, since)
+        for feed in self.feeds:
+            assert isinstance(feed.ledger, Ledger)
+            feed.ledger.add(feed.side, lanes[feed.lane(rules) or 0], when)
 
     def tick(self, now: float, previous: float, stall: float) -> None:
-        """One tick. `stall` is how long the process did not run since the `previous` one."""
-        incidents: list[str] = []
-        for tap in self.taps:
-            if tap.take_redial(now):
-                self.flow.actions.append(Redial(tap.spec))
-            incidents += tap.incidents
-            tap.incidents = []
-            while tap.oversized:
-                fields = self.place | {"endpoint": tap.endpoint, "limit": tap.spec.max_message}
-                self.flow.actions.append(Notice("oversized", fields, {"size": tap.oversized.pop()}))
+        """`stall` is how long the process did not run since the `previous` tick."""
         if self.flow.settings.ordered and self.taps[0].peers > 1:
             self.forget_order()
         empty = min(tap.last_empty for tap in self.taps)
-        start = min(previous, empty)
+        start, incidents = min(previous, empty), []
         if (stalled := self._stalled(now, previous, stall)) is not None:
             start = min(start, stalled)
             incidents.append("the daemon was stopped or stalled")
         behind = now - empty > max(self.flow.settings.deadline, _LONG_STALL) + now - previous
         if behind:
             incidents.append("the daemon has not kept up with the taps for a whole deadline")
+        everywhere = bool(incidents)
+        for tap in self.taps:
+            own = self._take_incidents(tap, now)
+            tap.note_trouble(start if everywhere or own or not tap.peers else None, now)
+            incidents = own + incidents
 
-        absence, startup = self._absence(), self.seen_at == math.inf
-        if absence and incidents:  # the span will bear the lasting reason, so say the other now
-            self.add_blind_span(start, now, incidents[0], startup=startup)
-        if problem := absence or next(iter(incidents), None):
-            self.open_blind_span(start, problem, startup=startup)
-            self._blind, self._back, self._drained = True, None, None
+        absence = self._absence()
+        if problem := "; ".join(filter(None, [absence, *incidents[:1]])):
+            if incidents or self._problem is None or not self._problem.startswith(problem):
+                self._problem = problem  # a passing incident is told for as long as the absence
+            self.open_blind_span(start, self._problem)
+            self._blind, self._back, self._seen_again = True, None, math.inf
         elif self._blind:
             self._recover(now, empty)
         # libzmq's own thread may hold what has arrived, so the horizon stays one tick behind.
-        self.advance(previous if behind else min(previous, empty))
+        horizon = previous if behind else min(previous, empty)
+        self.advance(horizon, "the daemon is behind with the taps")
+
+    def _take_incidents(self, tap: Tap, now: float) -> list[str]:
+        if tap.take_redial(now):
+            self.flow.actions.append(Redial(tap.spec))
+        while tap.oversized:
+            fields = self.place | {"endpoint": tap.endpoint, "limit": tap.spec.max_message}
+            self.flow.actions.append(Notice("oversized", fields, {"size": tap.oversized.pop()}))
+        while tap.peer_events:
+            self.note(Event(tap.peer_events.pop(0), now, now, reason=f"at {tap.endpoint}"))
+        incidents, tap.incidents = tap.incidents, []
+        return incidents
 
     def _stalled(self, now: float, previous: float, stall: float) -> float | None:
         """When a stall began that may have cost messages."""
@@ -118,11 +136,14 @@ class TappedPoint(Point):
         if self.seen_at < math.inf:
             self.forget_order(None)  # the old connection's queue is read mixed with the new
         if self._back is None:
-            self._back = now
-            if self.seen_at == math.inf:
-                self.open_blind_span(now, "the audit was starting", startup=True)
-        if self._drained is None and empty >= self._back - ALLOWANCE / 5:
-            self._drained = now
-        if self._drained is not None and now >= self._drained + ALLOWANCE:
-            self.close_blind_span(now)
+            self._back, self._problem = now, None
+            for coverage in self.coverage() if self.seen_at == math.inf else ():
+                why = (
+                    "the audit was starting" if coverage.starting else "the daemon was not running"
+                )
+                coverage.open_blind_span(now, self.explain(why))
+        if self._seen_again == math.inf and empty >= self._back - ALLOWANCE / 5:
+            self._seen_again = now + ALLOWANCE
+            self.close_blind_spans(now)
+        if now >= self._seen_again:
             self._blind, self.seen_at = False, min(self.seen_at, now)

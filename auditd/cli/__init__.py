@@ -17,6 +17,7 @@ _COMMANDS = (
     "keygen",
     "status",
     "findings",
+    "acknowledge",
     "compare",
     "fingerprint",
     "merge",

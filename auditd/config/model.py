@@ -41,6 +41,21 @@ class Flow(Struct, frozen=True):
     canonical: str = "bytes"
     windowed: bool = False
 
+    @property
+    def max_lag(self) -> float:
+        """The most that the verdicts may be behind, for a report to say `match`."""
+        return 2 * self.deadline + 3
+
+    @property
+    def beat(self) -> float:
+        """How often probes must speak, for their horizon to keep up with the deadline."""
+        return min(1.0, max(0.1, self.deadline / 2))
+
+    @property
+    def usual_wait(self) -> float:
+        """How long evidence takes to come in while nothing is wrong."""
+        return self.beat + 0.5
+
     def followers(self, name: str) -> list[str]:
         """The points that are compared with this one."""
         return [other for other, point in self.points.items() if point.after == name]

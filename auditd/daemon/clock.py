@@ -1,7 +1,11 @@
-"""The audit's clock."""
+"""The audit's clock: one timeline, which goes on while the daemon is down."""
 
+import contextlib
 import time
 from functools import partial
+from pathlib import Path
+
+from auditd.state.store import StoredClock
 
 # Where there is one, use the clock that also runs while the machine sleeps, so that sleep is seen.
 _tick = (
@@ -13,17 +17,25 @@ _tick = (
 _MAX_RUNS = 64
 
 
+def _boot() -> str | None:
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return None
+
+
 class Clock:
-    """Seconds for which the audit has run.
+    """Seconds since the audit began. It is monotonic, also from one run to the next."""
 
-    It is monotonic, and after a restart it goes on from where the stored state left off, so that
-    downtime uses up no deadline.
-    """
-
-    def __init__(self, start: float = 0.0, runs: list[tuple[float, float]] | None = None) -> None:
-        self._offset = start - _tick()
-        self._start = start
-        self._earlier = (runs or [])[-_MAX_RUNS:]
+    def __init__(self, stored: StoredClock | None = None) -> None:
+        stored, self._boot = stored or StoredClock(0.0, []), _boot()
+        # Downtime is measured by the machine's own clock. Only after a reboot must the date do.
+        if self._boot and stored.boot == self._boot and _tick() + stored.offset >= stored.now:
+            self._offset = stored.offset
+        else:
+            by_date = time.time() - stored.runs[-1][1] if stored.runs else 0.0
+            self._offset = max(stored.now, by_date) - _tick()
+        self._start = self.now()
+        self._earlier = stored.runs[-_MAX_RUNS:]
 
     def now(self) -> float:
         return _tick() + self._offset
@@ -31,3 +43,6 @@ class Clock:
     def runs(self) -> list[tuple[float, float]]:
         """For each run: when it began on this clock, and what to add to get Unix time."""
         return [*self._earlier, (self._start, round(time.time() - self.now(), 3))]
+
+    def stored(self, now: float) -> StoredClock:
+        return StoredClock(now, self.runs(), self._boot, self._offset)

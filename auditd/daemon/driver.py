@@ -53,21 +53,18 @@ class Driver:
         given = credentials.key if credentials else None
         self._path = store.claim(settings.state_dir) if settings.state_dir else None
         with self._reader() as reader:
-            start, runs = 0.0, None
             if reader is not None:
                 reader.check()
-                start, runs = reader.clock()
                 self.unlogged = list(reader.findings(unlogged=True))
                 self.last_finding = reader.last_finding()
+            self.clock = Clock(reader.clock() if reader else None)
             key = reader.key(given) if reader else given or Key.generate()
-            self.audit = Audit(settings, key, reader, start)
-        # Loading can be slow, so the clock starts after it.
-        self.clock = Clock(start, runs)
+            self.audit = Audit(settings, key, reader, self.clock.now())
         self.writer = StateWriter(self._path)
         with self._opening_taps(settings) as endpoints:
             self.audit.start(endpoints, self.clock.now(), duration)
         if credentials is not None:
-            self._zap = ZapHandler(self._context, credentials.peer, log)
+            self._zap = ZapHandler(self._context, credentials.peer, self._refuse)
             self.probes = ProbeSocket(self._context, settings, credentials)
             self.fd = self.probes.fd
             self.pump.visit(self._zap)
@@ -140,6 +137,10 @@ class Driver:
                 case Ready():
                     self._log.info("ready")
 
+    def _refuse(self, reason: str, peer: str | None = None) -> None:
+        self.audit.stranger(reason, peer, self.clock.now())
+        self.act()
+
     def _stored(self, journal: Journal) -> None:
         self.audit.stored(journal, self.clock.now())
         self.act()
@@ -153,8 +154,9 @@ class Driver:
             self.pump.read_now(tap)
         self.audit.tick(now, stall, congested=self.writer.congested)
         for _ in range(self.probes.failed_handshakes() if self.probes else 0):
-            self._log.limited("probe_refused", reason=_BAD_HANDSHAKE)
+            self._refuse(_BAD_HANDSHAKE)
         self.act()
+        self._log.report_suppressed()
         return now
 
     async def judge(self, budget: float) -> bool:

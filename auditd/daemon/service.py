@@ -10,6 +10,7 @@ from typing import Any
 
 from auditd import __version__, config
 from auditd.audit.core import SHORTEST_TICK
+from auditd.daemon import control
 from auditd.daemon.driver import Driver
 from auditd.daemon.reporter import Reporter
 from auditd.daemon.systemd import Notifier
@@ -36,11 +37,12 @@ def run(settings: config.Settings, duration: float | None, log_format: str) -> s
 
 
 class _Requests:
-    """What signals, and the log's thread, ask of the daemon."""
+    """What signals, the control socket and the log's thread ask of the daemon."""
 
     def __init__(self) -> None:
         self.stop: str | None = None  # why
         self.reload = False
+        self.acknowledgements: list[tuple[str | None, asyncio.Future[list[str]]]] = []
         self.urgent = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -50,6 +52,12 @@ class _Requests:
     def _ask_stop(self, reason: str) -> None:
         self.stop = self.stop or reason
         self.urgent.set()
+
+    async def acknowledge(self, flow: str | None) -> list[str]:
+        """Returns the flows' names, once that is stored."""
+        done: asyncio.Future[list[str]] = self._loop.create_future()
+        self.acknowledgements.append((flow, done))
+        return await asyncio.shield(done)
 
     def output_closed(self) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has ended
@@ -75,7 +83,15 @@ async def _serve(settings: config.Settings, duration: float | None, log_format: 
             http = HttpServer(*settings.http.listen, cache, settings.where("http", "listen"))
             closing.callback(http.close)
             fields["http"] = http.url
+        unreachable = None
+        if settings.file is not None:
+            try:
+                closing.callback((await control.serve(settings, requests.acknowledge)).close)
+            except OSError as error:
+                unreachable = f"{error.strerror}; does another daemon use these settings?"
         log.info("started", **fields)
+        if unreachable is not None:
+            log.emit("warning", "acknowledge_unavailable", {"reason": unreachable})
         try:
             return await service.run()
         except InputError as error:
@@ -142,6 +158,7 @@ class _Service:
         if timed_out:
             audit.abandon()
         await self._report()
+        self._log.report_suppressed(everything=True)
         reason, overall = self._requests.stop or "the duration is over", audit.run.verdict
         self._log.info("stopped", reason=reason, overall=overall)
         return overall if timed_out else None
@@ -162,6 +179,8 @@ class _Service:
                 self._notifier.feed_watchdog()
                 if self._requests.reload:
                     reporting = tasks.create_task(self._reload())
+                elif self._requests.acknowledgements:
+                    reporting = tasks.create_task(self._acknowledge())
                 elif now >= self._next_report:
                     interval = audit.settings.interval
                     self._next_report += interval * (1 + (now - self._next_report) // interval)
@@ -176,6 +195,17 @@ class _Service:
 
     async def _report(self) -> None:
         await self._reporter.publish(self._audit.report(self._clock.now()))
+
+    async def _acknowledge(self) -> None:
+        flow, done = self._requests.acknowledgements.pop(0)
+        try:
+            names = self._audit.acknowledge(flow)
+        except InputError as error:
+            return done.set_exception(error)
+        self._log.info("acknowledged", flows=names)
+        flows = [self._audit.flows[name] for name in names]
+        await self._reporter.publish(self._audit.report(self._clock.now(), flows))
+        done.set_result(names)
 
     async def _reload(self) -> None:
         audit, self._requests.reload = self._audit, False

@@ -1,19 +1,22 @@
 """The ZAP handler. Without one, a CURVE server admits anyone who knows its public key."""
 
+from collections.abc import Callable
+
 import zmq
 from zmq.utils import z85
 
 from auditd.daemon.pump import Drained
 from auditd.daemon.sockets import Context
-from auditd.log.logger import Log
 
 _BATCH = 64
 
 
 class ZapHandler:
-    def __init__(self, context: Context, admitted: bytes, log: Log) -> None:
+    def __init__(
+        self, context: Context, admitted: bytes, refused: Callable[[str, str], None]
+    ) -> None:
         self._admitted = z85.decode(admitted)
-        self._log = log
+        self._refused = refused
         self._socket = context.socket(zmq.REP)
         self._socket.linger = 0
         self._socket.bind("inproc://zeromq.zap.01")
@@ -32,7 +35,7 @@ class ZapHandler:
             )
             if not admit:
                 reason = "its key is not the probe.key that was made with this daemon.key"
-                self._log.limited("probe_refused", reason=reason, extra={"peer": address.decode()})
+                self._refused(reason, address.decode())
         return Drained.SOME
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""What the table returns and stores. Both of its twins use these."""
+"""What the table takes, returns and stores. Both of its twins use these."""
 
 import struct
 from typing import Any, NamedTuple
@@ -8,31 +8,47 @@ TIMED = 1  # its time is close enough to the real one to measure latency
 SOFT = 2  # it may be a subscription, and not a message
 RETRACTION = 4  # it takes back a copy from the other side
 RAW = 8  # its detail is the whole message
+GIVEN = 16  # its detail is an id that the application gave
 
-# residue, first, last, lost, excused, sends, receipts, delivered
-ITEM = struct.Struct("<16sddIiBBB")
-# residue, time, size, side, flags
-COPY = struct.Struct("<16sdIBB")
+# An item's key is a residue and then a tag: a hash of a given id, or else this.
+NO_TAG = bytes(4)
+# Sources that the table tells apart. 0 is none.
+MAX_SOURCES = 2**16
+
+# key, last, credit of each side, copies seen on each side, delivered + 2 * early
+ITEM = struct.Struct("<20sdIIBBB")
+# key, time, seconds back to earliest, seconds back to latest, size, source, side, flags
+COPY = struct.Struct("<20sdffIHBB")
+
+
+class When(NamedTuple):
+    """Evidence arrived at `time`, of messages that passed from `earliest` to `latest`."""
+
+    time: float
+    earliest: float
+    latest: float
 
 
 class Copy(NamedTuple):
     """One send or receipt that waits for its other half."""
 
-    residue: bytes
+    key: bytes
     time: float
+    earliest: float
+    latest: float
     size: int
     flags: int
+    source: int
     detail: Any  # what names it
 
 
 class Facts(NamedTuple):
-    """What is known of a residue."""
+    """What is known of an item. All but `delivered` are of its present run."""
 
-    first: float  # when its run began
-    lost: int  # copies counted as lost, and still missing
-    excused: int  # other copies written off: sends less receipts
-    sends: int  # in this run
-    delivered: bool  # ever
+    credit: tuple[int, int]  # by side: excuses that matched copies have handed on
+    seen: tuple[int, int]  # by side, up to 255
+    delivered: bool
+    early: bool  # a send passed before the sending side's last mark
 
 
 class Counts(NamedTuple):
@@ -40,3 +56,12 @@ class Counts(NamedTuple):
     soft: tuple[int, int]  # among those
     settled: int  # items
     held: int  # bytes of whole messages
+
+
+class Shed(NamedTuple):
+    """Copies that were closed for a fold."""
+
+    residues: bytes
+    earliest: float
+    latest: float
+    credited: bool  # a recurring payload among them had credit

@@ -4,25 +4,30 @@
 
 #include "module.h"
 
-enum { TIMED = 1, SOFT = 2, RETRACTION = 4, RAW = 8 };
+enum { TIMED = 1, SOFT = 2, RETRACTION = 4, RAW = 8, GIVEN = 16 };
+enum { SENT, RECEIVED };
 #define RAW_OVERHEAD 64
 #define CURSORS 2
 /* Record 0 of each pool is never used, so that 0 means "none". */
 #define NONE 0u
 #define MAX_RECORDS (1u << 30)
 
-typedef struct {
+typedef struct __attribute__((packed)) {
     u64 residue[2];
-    double first, last;
-    u32 lost;
-    int32_t excused;
+    u32 tag;
+} item_key;
+
+typedef struct {
+    item_key key;
+    u32 hash;
+    double last;
+    u32 credit[2];
     /* The ends of its list of copies while open; its neighbours in the history while settled. */
     union { u32 head, older; };
     union { u32 tail, newer; };
-    u32 hash;
     u8 seen[2];
     u8 state;
-    u8 delivered : 1, dumped : 1;
+    u8 delivered : 1, early : 1, dumped : 1;
 } item;
 
 enum { FREE, LOOSE, OPEN, SETTLED }; /* LOOSE: indexed, but on no list */
@@ -30,9 +35,14 @@ enum { FREE, LOOSE, OPEN, SETTLED }; /* LOOSE: indexed, but on no list */
 typedef struct {
     double time;
     PyObject *detail; /* NULL for None */
+    float to_earliest, to_latest; /* seconds back from `time` */
     u32 size, item, next_same, older, newer;
+    uint16_t source;
     u8 side, flags;
 } copy;
+
+static inline double earliest_of(const copy *c) { return c->time - c->to_earliest; }
+static inline double latest_of(const copy *c) { return c->time - c->to_latest; }
 
 typedef struct {
     u32 hash, item;
@@ -60,16 +70,17 @@ typedef struct {
 } store;
 
 /* A short message is its own residue, so the salt keeps chosen ones from sharing a slot. */
-static inline u32 hash_of(const store *s, const u64 residue[2]) {
-    unsigned __int128 m = (unsigned __int128)(residue[0] ^ s->salt[0]) * (residue[1] ^ s->salt[1]);
+static inline u32 hash_of(const store *s, const item_key *key) {
+    u64 high = key->residue[1] ^ s->salt[1] ^ key->tag * 0x9e3779b97f4a7c15u;
+    unsigned __int128 m = (unsigned __int128)(key->residue[0] ^ s->salt[0]) * high;
     return (u32)((((u64)m ^ (u64)(m >> 64)) * 0x9e3779b97f4a7c15u) >> 32);
 }
 
-static inline slot *slot_for(const store *s, const u64 residue[2], u32 hash) {
+static inline slot *slot_for(const store *s, const item_key *key, u32 hash) {
     for (size_t at = hash & s->mask;; at = (at + 1) & s->mask) {
         slot *here = &s->slots[at];
         if (!here->item) return here;
-        if (here->hash == hash && !memcmp(s->items[here->item].residue, residue, 16)) return here;
+        if (here->hash == hash && !memcmp(&s->items[here->item].key, key, sizeof *key)) return here;
     }
 }
 
@@ -147,14 +158,14 @@ static inline void forget(store *s, u32 number) {
         (chain).count--;                                                                      \
     } while (0)
 
-/* Finds or makes a residue's item, and takes it out of the history. Call reserve() first. */
-static inline u32 unsettle(store *s, const u64 residue[2], u32 hash, double now) {
-    slot *place = slot_for(s, residue, hash);
+/* Finds or makes a key's item, and takes it out of the history. Call reserve() first. */
+static inline u32 unsettle(store *s, const item_key *key, u32 hash, double now) {
+    slot *place = slot_for(s, key, hash);
     u32 number = place->item;
     if (!number) {
         number = s->item_pool.free ? s->item_pool.free : s->item_pool.used++;
         if (s->item_pool.free) s->item_pool.free = s->items[number].newer;
-        s->items[number] = (item){{residue[0], residue[1]}, now, now, .hash = hash, .state = LOOSE};
+        s->items[number] = (item){*key, hash, now, .state = LOOSE};
         *place = (slot){hash, number};
         s->indexed++;
     } else if (s->items[number].state == SETTLED) {
@@ -179,19 +190,31 @@ static inline void settle(store *s, u32 number) {
     }
 }
 
-static inline void open_copy(store *s, u32 owner, int side, double time, u32 size, int flags,
-                             PyObject *detail) {
+/* An item that has nothing to remember takes no room in the history. */
+static inline void drop_or_settle(store *s, u32 number) {
+    if (s->items[number].state == OPEN || s->items[number].delivered)
+        settle(s, number);
+    else
+        forget(s, number);
+}
+
+/* Opens a copy like this one, whose detail is borrowed. */
+static inline void open_copy(store *s, u32 owner, const copy *like) {
     u32 number = s->copy_pool.free ? s->copy_pool.free : s->copy_pool.used++;
     if (s->copy_pool.free) s->copy_pool.free = s->copies[number].next_same;
-    detail = detail == Py_None ? NULL : Py_XNewRef(detail);
-    s->copies[number] = (copy){time, detail, size, owner, .side = side, .flags = flags};
+    copy *c = &s->copies[number];
+    int side = like->side, flags = like->flags;
+    *c = *like;
+    c->detail = like->detail == Py_None ? NULL : Py_XNewRef(like->detail);
+    c->item = owner;
+    c->next_same = NONE;
     CHAIN_APPEND(s->open[side], s->copies, number);
     item *it = &s->items[owner];
     *(it->state == OPEN ? &s->copies[it->tail].next_same : &it->head) = number;
     it->tail = number;
     it->state = OPEN;
     if (flags & SOFT) s->soft[side]++;
-    if (flags & RAW) s->held += (size_t)size + RAW_OVERHEAD;
+    if (flags & RAW) s->held += (size_t)c->size + RAW_OVERHEAD;
 }
 
 /* Closes an open item's oldest copy. Details are plain data, so releasing one runs no code. */

@@ -4,23 +4,27 @@
 #include <math.h>
 
 #define MAX_LEAD 0.1
+#define MAX_SKEW 0.25
+#define LATE_MARGIN 0.5
+#define MAX_MARKS 64
 #define MAX_BOUNDS 255
 #define FEED 1024
 /* How many messages ahead of the work the index is fetched into the cache. */
 #define LOOKAHEAD 16
 
 typedef struct __attribute__((packed)) {
-    u8 residue[16];
-    double first, last;
-    u32 lost;
-    int32_t excused;
-    u8 seen[2], delivered;
+    item_key key;
+    double last;
+    u32 credit[2];
+    u8 seen[2], bits;
 } item_record;
 
 typedef struct __attribute__((packed)) {
-    u8 residue[16];
+    item_key key;
     double time;
+    float to_earliest, to_latest;
     u32 size;
+    uint16_t source;
     u8 side, flags;
 } copy_record;
 
@@ -29,17 +33,21 @@ typedef struct {
     store s;
     double deadline, bounds[MAX_BOUNDS], latency_sum, latency_max, lead;
     size_t latency[MAX_BOUNDS + 1];
-    int bound_count, bucket;
+    int bound_count, bucket, keyed;
+    double marks[2][MAX_MARKS], began;
+    int mark_count[2];
+    PyObject *late; /* a list of copies, which are plain data */
 } Table;
 
 /* The named tuples of records.py. */
-static PyTypeObject *CopyType, *FactsType, *CountsType;
+static PyTypeObject *CopyType, *FactsType, *CountsType, *ShedType;
 
 static int import_records(void) {
     PyObject *records = PyImport_ImportModule("auditd.kernel.records");
     int found = records && (CopyType = (PyTypeObject *)PyObject_GetAttrString(records, "Copy")) &&
                 (FactsType = (PyTypeObject *)PyObject_GetAttrString(records, "Facts")) &&
-                (CountsType = (PyTypeObject *)PyObject_GetAttrString(records, "Counts"));
+                (CountsType = (PyTypeObject *)PyObject_GetAttrString(records, "Counts")) &&
+                (ShedType = (PyTypeObject *)PyObject_GetAttrString(records, "Shed"));
     Py_XDECREF(records);
     return found ? 0 : -1;
 }
@@ -65,16 +73,24 @@ static PyObject *invalid(const char *why) {
     return NULL;
 }
 
-static inline u32 read_residue(const store *s, const void *from, u64 residue[2]) {
-    memcpy(residue, from, 16);
-    return hash_of(s, residue);
+static u32 find(const store *s, const void *packed, Py_ssize_t length) {
+    if (length != sizeof(item_key)) return NONE;
+    return slot_for(s, packed, hash_of(s, packed))->item;
 }
 
-static u32 find(const store *s, const void *packed, Py_ssize_t length) {
-    u64 residue[2];
-    if (length != 16) return NONE;
-    u32 hash = read_residue(s, packed, residue);
-    return slot_for(s, residue, hash)->item;
+static inline u32 tag_of(PyObject *given) {
+    u32 value = 0x811c9dc5;
+    const void *data = PyUnicode_DATA(given);
+    int kind = PyUnicode_KIND(given);
+    for (Py_ssize_t i = 0; i < PyUnicode_GET_LENGTH(given); i++)
+        value = (value ^ PyUnicode_READ(kind, data, i)) * 0x01000193;
+    return value ? value : 1;
+}
+
+static PyObject *public_copy(const item_key *key, const copy *c) {
+    return named(CopyType, Py_BuildValue("y#dddIiiO", (const char *)key, (Py_ssize_t)sizeof *key,
+                                         c->time, earliest_of(c), latest_of(c), c->size, c->flags,
+                                         c->source, c->detail ? c->detail : Py_None));
 }
 
 static PyObject *Table_new(PyTypeObject *type, PyObject *args, PyObject *kwargs) {
@@ -91,6 +107,8 @@ static PyObject *Table_new(PyTypeObject *type, PyObject *args, PyObject *kwargs)
     }
     self->s.max_settled = max_settled;
     self->deadline = deadline;
+    self->began = -INFINITY;
+    self->late = PyList_New(0);
     self->bound_count = (int)PyTuple_GET_SIZE(bounds);
     for (int i = 0; i < self->bound_count; i++)
         self->bounds[i] = PyFloat_AsDouble(PyTuple_GET_ITEM(bounds, i));
@@ -110,6 +128,7 @@ done:
 static void Table_dealloc(Table *self) {
     store *s = &self->s;
     for (u32 number = 1; number < s->copy_pool.used; number++) Py_XDECREF(s->copies[number].detail);
+    Py_XDECREF(self->late);
     PyMem_RawFree(s->items);
     PyMem_RawFree(s->copies);
     PyMem_RawFree(s->slots);
@@ -124,6 +143,61 @@ static PyObject *Table_counts(Table *self, PyObject *unused) {
 
 static PyObject *Table_lead(Table *self, PyObject *unused) { return PyFloat_FromDouble(self->lead); }
 
+static PyObject *Table_set_marks(Table *self, PyObject *args) {
+    PyObject *given[2];
+    if (!PyArg_ParseTuple(args, "OOd", &given[SENT], &given[RECEIVED], &self->began)) return NULL;
+    for (int side = 0; side < 2; side++) {
+        PyObject *marks = PySequence_Tuple(given[side]);
+        if (!marks) return NULL;
+        Py_ssize_t length = PyTuple_GET_SIZE(marks);
+        int count = self->mark_count[side] = length < MAX_MARKS ? (int)length : MAX_MARKS;
+        for (int i = 0; i < count; i++)
+            self->marks[side][i] = PyFloat_AsDouble(PyTuple_GET_ITEM(marks, length - count + i));
+        Py_DECREF(marks);
+    }
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *Table_key(Table *self, PyObject *args) {
+    const char *residue;
+    Py_ssize_t length;
+    PyObject *detail;
+    if (!PyArg_ParseTuple(args, "y#O", &residue, &length, &detail)) return NULL;
+    if (length != 16) return invalid("a residue has 16 bytes");
+    item_key key = {.tag = self->keyed && PyUnicode_Check(detail) ? tag_of(detail) : 0};
+    memcpy(&key, residue, 16);
+    return PyBytes_FromStringAndSize((const char *)&key, sizeof key);
+}
+
+static PyObject *Table_use_ids(Table *self, PyObject *unused) {
+    store *s = &self->s;
+    self->keyed = 1;
+    for (int side = 0; side < 2; side++) {
+        /* Each copy goes from the front to the back, so their order is kept. */
+        for (size_t left = s->open[side].count; left; left--) {
+            if (reserve(s) < 0) return NULL;
+            copy c = s->copies[s->open[side].oldest];
+            u32 number = c.item;
+            item *it = &s->items[number];
+            Py_XINCREF(c.detail);
+            close_copy(s, it);
+            if (c.flags & GIVEN && !it->key.tag) {
+                item_key key = it->key;
+                key.tag = c.detail && PyUnicode_Check(c.detail) ? tag_of(c.detail) : 0;
+                it->seen[side] -= it->seen[side] > 0;
+                drop_or_settle(s, number);
+                it = &s->items[number = unsettle(s, &key, hash_of(s, &key), c.time)];
+                it->seen[side] += it->seen[side] < 255;
+            }
+            int clash = it->state == OPEN && s->copies[it->head].side != side;
+            if (!clash) open_copy(s, number, &c);
+            Py_XDECREF(c.detail);
+            if (clash) return invalid("both sides gave ids before the table was keyed");
+        }
+    }
+    Py_RETURN_NONE;
+}
+
 static inline void measure(Table *self, double latency) {
     if (!(latency >= -MAX_LEAD)) return;
     if (latency < 0) latency = 0;
@@ -135,68 +209,107 @@ static inline void measure(Table *self, double latency) {
     if (latency > self->latency_max) self->latency_max = latency;
 }
 
+/* Whether a copy's half may have been missed before a mark that `half` passed after. */
+static inline int hands_on(const Table *self, double earliest, const copy *half) {
+    const double *marks = self->marks[half->side];
+    int count = self->mark_count[half->side], at = count;
+    while (at > 0 && marks[at - 1] >= earliest) at--;
+    return at < count && latest_of(half) > marks[at] - MAX_SKEW;
+}
+
+/* Returns 1 for a delivery that is not late, and -1 on an error. */
+static inline int match(Table *self, item *it, const copy *send, const copy *receipt, int arrived) {
+    if (hands_on(self, earliest_of(send), receipt)) it->credit[SENT] += it->credit[SENT] < UINT32_MAX;
+    if (hands_on(self, earliest_of(receipt) - self->deadline, send))
+        it->credit[RECEIVED] += it->credit[RECEIVED] < UINT32_MAX;
+    if ((send->flags | receipt->flags) & RETRACTION) return 0;
+    it->delivered = 1;
+    if (send->flags & receipt->flags & TIMED) measure(self, receipt->time - send->time);
+    if (it->seen[SENT] != 1 || it->seen[RECEIVED] != 1) return 1;
+    double lead = earliest_of(send) - latest_of(receipt), start = latest_of(send);
+    if (arrived == SENT && lead > self->lead) self->lead = lead;
+    if (start < self->began) start = self->began;
+    if (!(earliest_of(receipt) > start + self->deadline + LATE_MARGIN)) return 1;
+    PyObject *late = public_copy(&it->key, send);
+    int status = late ? PyList_Append(self->late, late) : -1;
+    Py_XDECREF(late);
+    return status;
+}
+
 static PyObject *Table_add(Table *self, PyObject *args) {
     store *s = &self->s;
-    const char *residues, *sizes, *soft;
-    Py_ssize_t length, sizes_length, soft_length, delivered = 0;
+    const char *residues, *sizes, *soft, *given;
+    Py_ssize_t length, sizes_length, soft_length, given_length, delivered = 0;
     PyObject *details;
-    double now;
+    double now, earliest, latest;
     int side, flags;
-    if (!PyArg_ParseTuple(args, "O&y#y#Oz#di", zero_or_one, &side, &residues, &length, &sizes,
-                          &sizes_length, &details, &soft, &soft_length, &now, &flags))
+    unsigned short source;
+    if (!PyArg_ParseTuple(args, "O&y#y#Oz#z#(ddd)iH", zero_or_one, &side, &residues, &length,
+                          &sizes, &sizes_length, &details, &soft, &soft_length, &given,
+                          &given_length, &now, &earliest, &latest, &flags, &source))
         return NULL;
     Py_ssize_t count = length / 16;
     if (length % 16 || sizes_length != 4 * count || (soft && soft_length != count) ||
+        (given && given_length != count) ||
         (details != Py_None && (!PyList_Check(details) || PyList_GET_SIZE(details) != count)))
         return invalid("the columns of a batch differ in length");
-    u32 hashes[LOOKAHEAD];
+    if (details == Py_None) given = NULL;
+    copy c = {now, NULL, now - earliest, now - latest, .source = source, .side = side};
+    int marks = self->mark_count[SENT];
+    int early = side == SENT && marks && earliest_of(&c) <= self->marks[SENT][marks - 1];
+    struct {
+        item_key key;
+        u32 hash, given;
+    } ahead[LOOKAHEAD], here = {0};
     self->lead = 0;
     for (Py_ssize_t i = -LOOKAHEAD; i < count; i++) {
-        u64 residue[2];
         size_t turn = (size_t)i % LOOKAHEAD;
-        u32 hash = i < 0 ? 0 : hashes[turn];
+        if (i >= 0) here = ahead[turn];
         if (i + LOOKAHEAD < count) {
-            hashes[turn] = read_residue(s, residues + 16 * (i + LOOKAHEAD), residue);
-            __builtin_prefetch(&s->slots[hashes[turn] & s->mask], 1);
+            Py_ssize_t next = i + LOOKAHEAD;
+            int named = given && given[next] && PyUnicode_Check(PyList_GET_ITEM(details, next));
+            item_key key = {.tag = named && self->keyed ? tag_of(PyList_GET_ITEM(details, next)) : 0};
+            memcpy(&key, residues + 16 * next, 16);
+            ahead[turn].key = key;
+            ahead[turn].hash = hash_of(s, &key);
+            ahead[turn].given = named ? GIVEN : 0;
+            __builtin_prefetch(&s->slots[ahead[turn].hash & s->mask], 1);
         }
         if (i < 0) continue;
         if (reserve(s) < 0) return NULL;
-        memcpy(residue, residues + 16 * i, 16);
-        u32 number = unsettle(s, residue, hash, now);
+        u32 number = unsettle(s, &here.key, here.hash, now);
         item *it = &s->items[number];
-        if (it->state != OPEN && now - it->last > self->deadline) {
-            it->first = now;
-            it->seen[0] = it->seen[1] = 0;
-        }
+        if (it->state != OPEN && earliest_of(&c) - it->last > self->deadline)
+            it->seen[0] = it->seen[1] = it->credit[0] = it->credit[1] = it->early = 0;
         it->last = now;
         it->seen[side] += it->seen[side] < 255;
+        it->early |= early;
+        memcpy(&c.size, sizes + 4 * i, 4);
+        c.flags = flags | (soft && soft[i] ? SOFT : 0) | here.given;
+        c.detail = details == Py_None ? NULL : PyList_GET_ITEM(details, i);
         if (it->state == OPEN && s->copies[it->head].side != side) {
             const copy *other = &s->copies[it->head];
-            if (!((flags | other->flags) & RETRACTION)) {
-                it->delivered = 1;
-                delivered++;
-                if (!side && it->seen[0] == 1 && it->seen[1] == 1 && now - other->time > self->lead)
-                    self->lead = now - other->time;
-                if (flags & other->flags & TIMED)
-                    measure(self, side ? now - other->time : other->time - now);
-            }
+            int outcome = side ? match(self, it, other, &c, side) : match(self, it, &c, other, side);
             close_copy(s, it);
             settle(s, number);
+            if (outcome < 0) return NULL;
+            delivered += outcome;
         } else {
-            u32 size;
-            memcpy(&size, sizes + 4 * i, 4);
-            open_copy(s, number, side, now, size, flags | (soft && soft[i] ? SOFT : 0),
-                      details == Py_None ? NULL : PyList_GET_ITEM(details, i));
+            open_copy(s, number, &c);
         }
     }
     return PyLong_FromSsize_t(delivered);
 }
 
-static PyObject *public_copy(const store *s, u32 number) {
-    const copy *c = &s->copies[number];
-    return named(CopyType,
-                 Py_BuildValue("y#dIiO", (const char *)s->items[c->item].residue, (Py_ssize_t)16,
-                               c->time, c->size, c->flags, c->detail ? c->detail : Py_None));
+static PyObject *Table_take_late(Table *self, PyObject *unused) {
+    PyObject *late = self->late, *fresh = PyList_New(0);
+    if (!fresh) return NULL;
+    self->late = fresh;
+    return late;
+}
+
+static PyObject *open_copy_at(const store *s, u32 number) {
+    return public_copy(&s->items[s->copies[number].item].key, &s->copies[number]);
 }
 
 /* Lists the copies that follow `*last`, and moves it on. */
@@ -205,7 +318,7 @@ static PyObject *list_copies(store *s, int side, u32 *last, double until, Py_ssi
     u32 number = *last ? s->copies[*last].newer : s->open[side].oldest;
     for (; list && number && limit-- > 0 && s->copies[number].time <= until;
          number = s->copies[number].newer) {
-        PyObject *entry = public_copy(s, *last = number);
+        PyObject *entry = open_copy_at(s, *last = number);
         if (!entry || PyList_Append(list, entry) < 0) Py_CLEAR(list);
         Py_XDECREF(entry);
     }
@@ -219,6 +332,15 @@ static PyObject *Table_oldest(Table *self, PyObject *args) {
     u32 last = NONE;
     if (!PyArg_ParseTuple(args, "O&dn", zero_or_one, &side, &until, &limit)) return NULL;
     return list_copies(&self->s, side, &last, until, limit);
+}
+
+static PyObject *Table_earliest(Table *self, PyObject *unused) {
+    const store *s = &self->s;
+    double earliest = INFINITY;
+    for (int side = 0; side < 2; side++)
+        for (u32 n = s->open[side].oldest; n; n = s->copies[n].newer)
+            if (earliest_of(&s->copies[n]) < earliest) earliest = earliest_of(&s->copies[n]);
+    return PyFloat_FromDouble(earliest);
 }
 
 static PyObject *Table_scan(Table *self, PyObject *args) {
@@ -239,79 +361,92 @@ static PyObject *Table_rewind(Table *self, PyObject *args) {
 
 static PyObject *Table_head(Table *self, PyObject *args) {
     store *s = &self->s;
-    const char *residue;
+    const char *key;
     Py_ssize_t length;
     int side;
-    if (!PyArg_ParseTuple(args, "O&y#", zero_or_one, &side, &residue, &length)) return NULL;
-    u32 number = find(s, residue, length);
+    if (!PyArg_ParseTuple(args, "O&y#", zero_or_one, &side, &key, &length)) return NULL;
+    u32 number = find(s, key, length);
     if (!number || s->items[number].state != OPEN || s->copies[s->items[number].head].side != side)
         Py_RETURN_NONE;
-    return public_copy(s, s->items[number].head);
+    return open_copy_at(s, s->items[number].head);
 }
 
-static PyObject *Table_facts(Table *self, PyObject *args) {
-    const char *residue;
-    Py_ssize_t length;
-    if (!PyArg_ParseTuple(args, "y#", &residue, &length)) return NULL;
-    u32 number = find(&self->s, residue, length);
-    if (!number) return PyErr_Format(PyExc_KeyError, "no such item");
-    const item *it = &self->s.items[number];
-    return named(FactsType, Py_BuildValue("dIiiO", it->first, it->lost, it->excused, it->seen[0],
-                                          it->delivered ? Py_True : Py_False));
+static PyObject *Table_facts(Table *self, PyObject *key) {
+    static const item unknown;
+    if (!PyBytes_Check(key)) return PyErr_Format(PyExc_TypeError, "a key is bytes");
+    u32 number = find(&self->s, PyBytes_AS_STRING(key), PyBytes_GET_SIZE(key));
+    const item *it = number ? &self->s.items[number] : &unknown;
+    return named(FactsType, Py_BuildValue("(II)(ii)OO", it->credit[0], it->credit[1], it->seen[0],
+                                          it->seen[1], it->delivered ? Py_True : Py_False,
+                                          it->early ? Py_True : Py_False));
 }
 
-static inline int64_t clamp(int64_t value, int64_t low, int64_t high) {
-    return value < low ? low : value > high ? high : value;
-}
-
-static PyObject *Table_write_off(Table *self, PyObject *args) {
+static PyObject *Table_write_off(Table *self, PyObject *key) {
     store *s = &self->s;
-    const char *residue;
-    Py_ssize_t length;
-    int lost, excused;
-    if (!PyArg_ParseTuple(args, "y#ii", &residue, &length, &lost, &excused)) return NULL;
-    u32 number = find(s, residue, length);
+    if (!PyBytes_Check(key)) return PyErr_Format(PyExc_TypeError, "a key is bytes");
+    u32 number = find(s, PyBytes_AS_STRING(key), PyBytes_GET_SIZE(key));
     if (!number || s->items[number].state != OPEN)
         return PyErr_Format(PyExc_KeyError, "no such copy");
+    close_copy(s, &s->items[number]);
+    settle(s, number);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Table_amend(Table *self, PyObject *args) {
+    store *s = &self->s;
+    const item_key *key;
+    Py_ssize_t length;
+    long long change;
+    int side, delivered;
+    if (!PyArg_ParseTuple(args, "y#O&Lp", &key, &length, zero_or_one, &side, &change, &delivered))
+        return NULL;
+    if (length != sizeof *key) return invalid("a key has 20 bytes");
+    if (reserve(s) < 0) return NULL;
+    u32 number = unsettle(s, key, hash_of(s, key), 0);
     item *it = &s->items[number];
-    close_copy(s, it);
-    it->lost = (u32)clamp((int64_t)it->lost + lost, 0, UINT32_MAX);
-    it->excused = (int32_t)clamp((int64_t)it->excused + excused, INT32_MIN, INT32_MAX);
+    __int128 credit = (__int128)it->credit[side] + change;
+    it->credit[side] = credit < 0 ? 0 : credit > UINT32_MAX ? UINT32_MAX : (u32)credit;
+    it->delivered |= delivered;
     settle(s, number);
     Py_RETURN_NONE;
 }
 
 /* Packs the residues of the copies from `*next` on, and moves it past them. */
-static PyObject *pack_residues(const store *s, int side, u32 *next, double until, size_t limit) {
+static PyObject *pack_residues(const store *s, int side, u32 *next, size_t limit) {
     if (limit > s->open[side].count) limit = s->open[side].count;
     PyObject *packed = PyBytes_FromStringAndSize(NULL, 16 * limit);
     size_t count = 0;
     if (!packed) return NULL;
-    for (u32 n; count < limit && (n = *next) && s->copies[n].time <= until;
-         *next = s->copies[n].newer)
-        memcpy(PyBytes_AS_STRING(packed) + 16 * count++, s->items[s->copies[n].item].residue, 16);
+    for (u32 n; count < limit && (n = *next); *next = s->copies[n].newer)
+        memcpy(PyBytes_AS_STRING(packed) + 16 * count++, &s->items[s->copies[n].item].key, 16);
     _PyBytes_Resize(&packed, 16 * count);
     return packed;
 }
 
 static PyObject *Table_shed(Table *self, PyObject *args) {
     store *s = &self->s;
-    int side;
-    double until;
-    Py_ssize_t limit;
-    if (!PyArg_ParseTuple(args, "O&dn", zero_or_one, &side, &until, &limit)) return NULL;
+    int side, credited = 0;
+    double until, start, end, earliest = INFINITY, latest = -INFINITY;
+    Py_ssize_t limit, count = 0;
+    if (!PyArg_ParseTuple(args, "O&dndd", zero_or_one, &side, &until, &limit, &start, &end))
+        return NULL;
     u32 next = s->open[side].oldest;
-    PyObject *packed = pack_residues(s, side, &next, until, limit < 0 ? 0 : limit);
-    for (Py_ssize_t left = packed ? PyBytes_GET_SIZE(packed) / 16 : 0; left; left--) {
+    for (u32 n = next; n && count < limit; n = s->copies[n].newer, count++) {
+        const copy *c = &s->copies[n];
+        if (!(c->time <= until && latest_of(c) >= start && earliest_of(c) <= end)) break;
+        if (earliest_of(c) < earliest) earliest = earliest_of(c);
+        if (latest_of(c) > latest) latest = latest_of(c);
+    }
+    PyObject *packed = pack_residues(s, side, &next, count);
+    for (; packed && count; count--) {
         u32 number = s->copies[s->open[side].oldest].item;
         item *it = &s->items[number];
+        credited |= it->credit[side] && it->seen[0] + it->seen[1] > 2;
         close_copy(s, it);
-        if (it->state == OPEN || it->delivered || it->lost || it->excused)
-            settle(s, number);
-        else
-            forget(s, number);
+        drop_or_settle(s, number);
     }
-    return packed;
+    return named(ShedType,
+                 Py_BuildValue("NddO", packed, earliest, latest, credited ? Py_True : Py_False));
 }
 
 static PyObject *Table_feed(Table *self, PyObject *args) {
@@ -319,7 +454,7 @@ static PyObject *Table_feed(Table *self, PyObject *args) {
     PyObject *take;
     if (!PyArg_ParseTuple(args, "O&O", zero_or_one, &side, &take)) return NULL;
     for (u32 next = self->s.open[side].oldest; next;) {
-        PyObject *packed = pack_residues(&self->s, side, &next, INFINITY, FEED);
+        PyObject *packed = pack_residues(&self->s, side, &next, FEED);
         PyObject *result = packed ? PyObject_CallOneArg(take, packed) : NULL;
         Py_XDECREF(packed);
         if (!result) return NULL;
@@ -345,12 +480,12 @@ static PyObject *Table_describe(Table *self, PyObject *boil_down) {
     Py_RETURN_NONE;
 }
 
-static PyObject *Table_recurs_across(Table *self, PyObject *arg) {
+static PyObject *Table_recurs_after(Table *self, PyObject *arg) {
     double time = PyFloat_AsDouble(arg);
     if (PyErr_Occurred()) return NULL;
     for (u32 number = 1; number < self->s.item_pool.used; number++) {
         const item *it = &self->s.items[number];
-        if (it->state != FREE && it->first <= time && time < it->last &&
+        if (it->state != FREE && (it->credit[0] || it->credit[1]) && time < it->last &&
             it->seen[0] + it->seen[1] > 2)
             Py_RETURN_TRUE;
     }
@@ -371,9 +506,8 @@ static PyObject *Table_take_latency(Table *self, PyObject *unused) {
 }
 
 static void pack_item(item_record *record, const item *it) {
-    *record = (item_record){{0}, it->first, it->last, it->lost, it->excused,
-                            {it->seen[0], it->seen[1]}, it->delivered};
-    memcpy(record->residue, it->residue, 16);
+    *record = (item_record){it->key, it->last, {it->credit[0], it->credit[1]},
+                            {it->seen[0], it->seen[1]}, it->delivered + 2 * it->early};
 }
 
 static PyObject *Table_dump_settled(Table *self, PyObject *arg) {
@@ -402,8 +536,8 @@ static PyObject *Table_dump_open(Table *self, PyObject *unused) {
             const copy *c = &s->copies[n];
             const item *it = &s->items[c->item];
             copy_record *record = (copy_record *)PyBytes_AS_STRING(copies) + at;
-            *record = (copy_record){{0}, c->time, c->size, c->side, c->flags & ~RAW};
-            memcpy(record->residue, it->residue, 16);
+            *record = (copy_record){it->key, c->time, c->to_earliest, c->to_latest,
+                                    c->size, c->source, c->side, c->flags & ~RAW};
             PyList_SET_ITEM(details, at, Py_NewRef(c->detail ? c->detail : Py_None));
             if (it->head == n) pack_item((item_record *)PyBytes_AS_STRING(items) + item_count++, it);
         }
@@ -426,29 +560,29 @@ static PyObject *Table_load(Table *self, PyObject *args) {
         return invalid("a dump is cut short");
     for (size_t i = 0; i < items_length / sizeof *items; i++) {
         const item_record *record = &items[i];
-        u64 residue[2];
         if (reserve(s) < 0) return NULL;
-        u32 hash = read_residue(s, record->residue, residue), number = unsettle(s, residue, hash, 0);
+        u32 number = unsettle(s, &record->key, hash_of(s, &record->key), 0);
         item *it = &s->items[number];
-        it->first = record->first;
         it->last = record->last;
-        it->lost = record->lost;
-        it->excused = record->excused;
+        memcpy(it->credit, record->credit, sizeof it->credit);
         memcpy(it->seen, record->seen, 2);
-        it->delivered = record->delivered != 0;
+        it->delivered = record->bits & 1;
+        it->early = record->bits >> 1 & 1;
         if (!count) settle(s, number);
         it->dumped = 1;
     }
     for (size_t i = 0; i < count; i++) {
         const copy_record *record = &copies[i];
         if (reserve(s) < 0) return NULL;
-        u32 number = find(s, record->residue, 16);
+        u32 number = find(s, &record->key, sizeof record->key);
         const item *it = &s->items[number];
         if (!number || record->side > 1 || it->state == SETTLED || !isfinite(record->time) ||
             (it->state == OPEN && s->copies[it->head].side != record->side))
             return invalid("a dump contradicts itself");
-        open_copy(s, number, record->side, record->time, record->size, record->flags,
-                  PyList_GET_ITEM(details, i));
+        open_copy(s, number,
+                  &(copy){record->time, PyList_GET_ITEM(details, i), record->to_earliest,
+                          record->to_latest, record->size, .source = record->source,
+                          .side = record->side, .flags = record->flags});
     }
     Py_RETURN_NONE;
 }
@@ -459,12 +593,15 @@ static PyMethodDef Table_methods[] = {
     METHOD(counts, METH_NOARGS),       METHOD(add, METH_VARARGS),
     METHOD(oldest, METH_VARARGS),      METHOD(scan, METH_VARARGS),
     METHOD(rewind, METH_VARARGS),      METHOD(head, METH_VARARGS),
-    METHOD(facts, METH_VARARGS),       METHOD(write_off, METH_VARARGS),
+    METHOD(facts, METH_O),             METHOD(write_off, METH_O),
     METHOD(shed, METH_VARARGS),        METHOD(feed, METH_VARARGS),
-    METHOD(recurs_across, METH_O),     METHOD(take_latency, METH_NOARGS),
+    METHOD(recurs_after, METH_O),      METHOD(take_latency, METH_NOARGS),
     METHOD(dump_settled, METH_O),      METHOD(dump_open, METH_NOARGS),
     METHOD(load, METH_VARARGS),        METHOD(lead, METH_NOARGS),
-    METHOD(describe, METH_O),          {NULL},
+    METHOD(describe, METH_O),          METHOD(set_marks, METH_VARARGS),
+    METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_NOARGS),
+    METHOD(take_late, METH_NOARGS),    METHOD(earliest, METH_NOARGS),
+    METHOD(amend, METH_VARARGS),       {NULL},
 };
 
 static PyTypeObject TableType = {

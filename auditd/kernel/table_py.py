@@ -1,15 +1,17 @@
 """The table of open and settled items in plain Python: the specification of ``table_c.c``.
 
-An *item* is what is known of one residue. It has open *copies*, all from one side, which wait for
-their other halves and match oldest first. An item with no open copy is *settled*, and the table
-remembers the most recently settled ones.
+An *item* is what is known of one message: a residue, and once the table is *keyed*, a given id. It
+has open *copies*, all from one side, which wait for their other halves and match oldest first. An
+item with no open copy is *settled*, and the table remembers the most recently settled ones.
 
-A *run* is a stretch in which a residue keeps recurring: it ends when the item is settled and has
-not been seen for a deadline. Within a run a missing copy rolls forward from one copy to the next,
-so what went wrong may lie anywhere since the run's `first`.
+A *run* is a stretch in which an item keeps recurring: it ends when the item is settled and has not
+been seen for a deadline. Within a run a missing half rolls forward from one copy to the next. So a
+copy whose half may have been missed before a *mark*, and which matches a half from after it, hands
+its excuse on as *credit*. No more halves can have been missed than there are such pairs.
 """
 
 import math
+import struct
 from bisect import bisect_left
 from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
@@ -17,45 +19,91 @@ from dataclasses import dataclass, field
 from itertools import islice, takewhile
 from typing import Any
 
-from auditd.kernel.records import COPY, ITEM, RAW, RETRACTION, SOFT, TIMED, Copy, Counts, Facts
+from auditd.kernel.records import (
+    COPY,
+    GIVEN,
+    ITEM,
+    NO_TAG,
+    RAW,
+    RETRACTION,
+    SOFT,
+    TIMED,
+    Copy,
+    Counts,
+    Facts,
+    Shed,
+    When,
+)
 
 # What Python spends on a message beside its bytes.
 RAW_OVERHEAD = 64
 # A receipt up to this far ahead of its send is a latency too small to see. Beyond, it is unknown.
 MAX_LEAD = 0.1
+# How far the sighting of a send may trail that of its receipt, for credit to be enough.
+MAX_SKEW = 0.25
+# A pair is late only this long past its deadline, which is more than a verdict's own rounding.
+LATE_MARGIN = 0.5
+MAX_MARKS = 64
 CURSORS = 2
 # Residues that `feed` hands over at once, so that they are never all copied.
 FEED = 1024
 
+_SENT, _RECEIVED = 0, 1
+_MAX_CREDIT = 2**32 - 1
+_AGES = struct.Struct("<ff")
+
 
 @dataclass(eq=False, slots=True)
 class _Copy:
-    residue: bytes
+    key: bytes
     time: float
+    # From `time` back to the earliest and the latest passing. They are kept in single precision.
+    ages: tuple[float, float]
     size: int
+    source: int
+    side: int
     flags: int
     detail: Any
-    side: int
+
+    @property
+    def earliest(self) -> float:
+        return self.time - self.ages[0]
+
+    @property
+    def latest(self) -> float:
+        return self.time - self.ages[1]
 
     def public(self) -> Copy:
-        return Copy(self.residue, self.time, self.size, self.flags, self.detail)
+        times = self.time, self.earliest, self.latest
+        return Copy(self.key, *times, self.size, self.flags, self.source, self.detail)
+
+    def pack(self) -> bytes:
+        head = self.key, self.time, *self.ages
+        return COPY.pack(*head, self.size, self.source, self.side, self.flags & ~RAW)
 
 
 @dataclass(eq=False, slots=True)
 class _Item:
-    residue: bytes
-    first: float
+    key: bytes
     last: float
-    lost: int = 0  # copies counted as lost, and still missing
-    excused: int = 0  # other copies written off: sends less receipts
-    seen: list[int] = field(default_factory=lambda: [0, 0])  # in this run, up to 255 a side
+    credit: list[int] = field(default_factory=lambda: [0, 0])
+    seen: list[int] = field(default_factory=lambda: [0, 0])
     delivered: bool = False
+    early: bool = False
     dumped: bool = False
     copies: deque[_Copy] | None = None
 
     def pack(self) -> bytes:
-        head = self.residue, self.first, self.last, self.lost, self.excused
-        return ITEM.pack(*head, *self.seen, self.delivered)
+        bits = self.delivered + 2 * self.early
+        return ITEM.pack(self.key, self.last, *self.credit, *self.seen, bits)
+
+
+def _tag(given: str) -> bytes:
+    """FNV-1a of the code points. Two ids that collide are merely taken for one."""
+    value = 0x811C9DC5
+    for character in given:
+        value = (value ^ ord(character)) * 0x01000193 & 0xFFFFFFFF
+    return (value or 1).to_bytes(4, "little")
 
 
 class Table:
@@ -69,20 +117,47 @@ class Table:
         self._unscanned = [[self._open[0].copy() for _ in range(CURSORS)] for _ in range(2)]
         self._soft = [0, 0]
         self._held = 0
+        self._keyed = False
+        self._marks: list[list[float]] = [[], []]
+        self._began = -math.inf
         self._lead = 0.0
+        self._late: list[Copy] = []
         self._latency = [0] * (len(self._bounds) + 1)
         self._latency_sum = self._latency_max = 0.0
 
     def counts(self) -> Counts:
         sends, receipts = map(len, self._open)
-        soft_sends, soft_receipts = self._soft
-        return Counts(
-            (sends, receipts), (soft_sends, soft_receipts), len(self._settled), self._held
-        )
+        soft = self._soft[_SENT], self._soft[_RECEIVED]
+        return Counts((sends, receipts), soft, len(self._settled), self._held)
 
     def lead(self) -> float:
         """The longest that a receipt led a send of the last batch, for payloads seen once."""
         return self._lead
+
+    def set_marks(self, sent: Sequence[float], received: Sequence[float], began: float, /) -> None:
+        """Each side's marks, in order. No deadline starts before `began`."""
+        self._marks, self._began = [list(sent)[-MAX_MARKS:], list(received)[-MAX_MARKS:]], began
+
+    def key(self, residue: bytes, detail: Any, /) -> bytes:
+        """The key of a copy whose detail is a given id, if it is a string."""
+        return residue + (_tag(detail) if self._keyed and isinstance(detail, str) else NO_TAG)
+
+    def use_ids(self) -> None:
+        """Become keyed. Until now, no more than one side may have given ids."""
+        self._keyed = True
+        for side in (_SENT, _RECEIVED):
+            for copy in list(self._open[side]):
+                item = self._items[copy.key]
+                self._close(item)
+                if copy.flags & GIVEN and copy.key[16:] == NO_TAG:
+                    item.seen[side] = max(0, item.seen[side] - 1)
+                    self._drop_or_settle(item)
+                    copy.key = self.key(copy.key[:16], copy.detail)
+                    item = self._unsettle(copy.key, copy.time)
+                    item.seen[side] = min(255, item.seen[side] + 1)
+                if item.copies and item.copies[0].side != side:
+                    raise ValueError("both sides gave ids before the table was keyed")
+                self._open_copy(item, copy)
 
     def add(
         self,
@@ -91,44 +166,76 @@ class Table:
         sizes: bytes,
         details: list[Any] | None,
         soft: bytes | None,
-        now: float,
+        given: bytes | None,
+        when: When,
         flags: int,
+        source: int,
         /,
     ) -> int:
-        """Take in copies seen on one side. Returns how many made a delivery."""
+        """Take in copies seen on one side. Returns how many made a delivery that was not late."""
         count = len(residues) // 16
-        lengths = [len(column) for column in (details, soft) if column is not None]
+        lengths = [len(column) for column in (details, soft, given) if column is not None]
         if len(residues) % 16 or len(sizes) != 4 * count or set(lengths) - {count}:
             raise ValueError("the columns of a batch differ in length")
+        now = when.time
+        ages: Any = _AGES.unpack(_AGES.pack(now - when.earliest, now - when.latest))
         delivered, self._lead = 0, 0.0
         for index in range(count):
-            residue = residues[16 * index : 16 * index + 16]
-            item = self._unsettle(residue, now)
-            if not item.copies and now - item.last > self._deadline:
-                item.first, item.seen = now, [0, 0]
+            detail = details[index] if details else None
+            named = bool(given and given[index]) and isinstance(detail, str)
+            key = self.key(residues[16 * index : 16 * index + 16], detail if named else None)
+            size = int.from_bytes(sizes[4 * index : 4 * index + 4], "little")
+            own_flags = flags | (SOFT if soft and soft[index] else 0) | (GIVEN if named else 0)
+            copy = _Copy(key, now, ages, size, source, side, own_flags, detail)
+            item = self._unsettle(key, now)
+            if not item.copies and copy.earliest - item.last > self._deadline:
+                item.seen, item.credit, item.early = [0, 0], [0, 0], False
             item.last = now
             item.seen[side] = min(255, item.seen[side] + 1)
+            if side == _SENT and self._marks[_SENT] and copy.earliest <= self._marks[_SENT][-1]:
+                item.early = True
             if item.copies and item.copies[0].side != side:
                 other = self._close(item)
-                if not (flags | other.flags) & RETRACTION:
-                    item.delivered = True
-                    delivered += 1
-                    if not side and item.seen == [1, 1]:
-                        self._lead = max(self._lead, now - other.time)
-                    if flags & other.flags & TIMED:
-                        self._measure(now - other.time if side else other.time - now)
+                delivered += self._match(item, *((other, copy) if side else (copy, other)), side)
                 self._settle(item)
             else:
-                size = int.from_bytes(sizes[4 * index : 4 * index + 4], "little")
-                own_flags = flags | (SOFT if soft and soft[index] else 0)
-                detail = details[index] if details else None
-                self._open_copy(item, _Copy(residue, now, size, own_flags, detail, side))
+                self._open_copy(item, copy)
         return delivered
 
+    def _match(self, item: _Item, send: _Copy, receipt: _Copy, arrived: int) -> bool:
+        # A send's half passes after it, and a receipt's half up to a deadline before it.
+        for copy, half, reach in ((send, receipt, 0.0), (receipt, send, self._deadline)):
+            marks = self._marks[half.side]
+            at = bisect_left(marks, copy.earliest - reach)
+            if at < len(marks) and half.latest > marks[at] - MAX_SKEW:
+                item.credit[copy.side] = min(_MAX_CREDIT, item.credit[copy.side] + 1)
+        if (send.flags | receipt.flags) & RETRACTION:
+            return False
+        item.delivered = True
+        if send.flags & receipt.flags & TIMED:
+            self._measure(receipt.time - send.time)
+        if item.seen != [1, 1]:
+            return True
+        if arrived == _SENT:
+            self._lead = max(self._lead, send.earliest - receipt.latest)
+        if receipt.earliest > max(send.latest, self._began) + self._deadline + LATE_MARGIN:
+            self._late.append(send.public())
+            return False
+        return True
+
+    def take_late(self) -> list[Copy]:
+        """The sends that were matched past their deadline, since the last call."""
+        late, self._late = self._late, []
+        return late
+
     def oldest(self, side: int, until: float, limit: int, /) -> list[Copy]:
-        """The oldest open copies of a side that were seen by `until`."""
+        """The oldest open copies of a side that arrived by `until`."""
         copies = takewhile(lambda copy: copy.time <= until, islice(self._open[side], limit))
         return [copy.public() for copy in copies]
+
+    def earliest(self) -> float:
+        """No open copy passed before this."""
+        return min((copy.earliest for side in self._open for copy in side), default=math.inf)
 
     def scan(self, side: int, cursor: int, until: float, limit: int, /) -> list[Copy]:
         """Like `oldest`, but each cursor returns a copy only once."""
@@ -141,43 +248,59 @@ class Table:
     def rewind(self, side: int, cursor: int, /) -> None:
         self._unscanned[side][cursor] = self._open[side].copy()
 
-    def head(self, side: int, residue: bytes, /) -> Copy | None:
-        """The oldest open copy of a residue on a side."""
-        item = self._items.get(residue)
+    def head(self, side: int, key: bytes, /) -> Copy | None:
+        """The oldest open copy of an item on a side."""
+        item = self._items.get(key)
         if item and item.copies and item.copies[0].side == side:
             return item.copies[0].public()
         return None
 
-    def facts(self, residue: bytes, /) -> Facts:
-        item = self._items[residue]
-        return Facts(item.first, item.lost, item.excused, item.seen[0], item.delivered)
+    def facts(self, key: bytes, /) -> Facts:
+        """An item that is not known has none."""
+        item = self._items.get(key) or _Item(key, 0.0)
+        credit, seen = item.credit, item.seen
+        return Facts((credit[0], credit[1]), (seen[0], seen[1]), item.delivered, item.early)
 
-    def write_off(self, residue: bytes, lost: int, excused: int, /) -> None:
-        """Close a residue's oldest open copy without a match, and adjust what it owes."""
-        item = self._items[residue]
-        if not item.copies:
-            raise KeyError(residue)
+    def write_off(self, key: bytes, /) -> None:
+        """Close an item's oldest open copy without a match."""
+        item = self._items.get(key)
+        if not item or not item.copies:
+            raise KeyError(key)
         self._close(item)
-        item.lost = max(0, min(2**32 - 1, item.lost + lost))
-        item.excused = max(-(2**31), min(2**31 - 1, item.excused + excused))
         self._settle(item)
 
-    def shed(self, side: int, until: float, limit: int, /) -> bytes:
-        """Close the copies that `oldest` would return, and return their packed residues."""
-        residues = [copy.residue for copy in self.oldest(side, until, limit)]
-        for residue in residues:
-            item = self._items[residue]
+    def amend(self, key: bytes, side: int, credit: int, delivered: bool, /) -> None:
+        """Add to a side's credit, and note a delivery. The item is made if need be."""
+        if len(key) != 20:
+            raise ValueError("a key has 20 bytes")
+        item = self._unsettle(key, 0.0)
+        item.credit[side] = max(0, min(_MAX_CREDIT, item.credit[side] + credit))
+        item.delivered |= delivered
+        self._settle(item)
+
+    def shed(self, side: int, until: float, limit: int, start: float, end: float, /) -> Shed:
+        """Close what `oldest` would return, up to the first that passed outside these times."""
+        within = takewhile(
+            lambda copy: copy.latest >= start and copy.earliest <= end,
+            self.oldest(side, until, limit),
+        )
+        copies, credited = list(within), False
+        for copy in copies:
+            item = self._items[copy.key]
+            credited |= item.credit[side] > 0 and sum(item.seen) > 2
             self._close(item)
-            if item.copies or item.delivered or item.lost or item.excused:
-                self._settle(item)
-            else:
-                del self._items[residue]
-        return b"".join(residues)
+            self._drop_or_settle(item)
+        return Shed(
+            b"".join(copy.key[:16] for copy in copies),
+            min((copy.earliest for copy in copies), default=math.inf),
+            max((copy.latest for copy in copies), default=-math.inf),
+            credited,
+        )
 
     def feed(self, side: int, take: Callable[[bytes], object], /) -> None:
         """Hand over the packed residues of a side's open copies. `take` must not use the table."""
         copies = iter(self._open[side])
-        while packed := b"".join(copy.residue for copy in islice(copies, FEED)):
+        while packed := b"".join(copy.key[:16] for copy in islice(copies, FEED)):
             take(packed)
 
     def describe(self, boil_down: Callable[[Any], Any], /) -> None:
@@ -188,9 +311,11 @@ class Table:
                 copy.flags &= ~RAW
                 self._held -= copy.size + RAW_OVERHEAD
 
-    def recurs_across(self, time: float, /) -> bool:
-        """Whether the run of some recurring residue began by this time and went on after it."""
-        return any(i.first <= time < i.last and sum(i.seen) > 2 for i in self._items.values())
+    def recurs_after(self, time: float, /) -> bool:
+        """Whether a recurring item that has credit was seen after this time."""
+        return any(
+            any(i.credit) and time < i.last and sum(i.seen) > 2 for i in self._items.values()
+        )
 
     def take_latency(self) -> tuple[list[int], float, float]:
         """Deliveries up to each bound and past the last, their total latency, and the longest."""
@@ -210,10 +335,10 @@ class Table:
     def dump_open(self) -> tuple[bytes, bytes, list[Any]]:
         """The items that have open copies, those copies, and the copies' details."""
         copies = [*self._open[0], *self._open[1]]
-        items = {copy.residue: self._items[copy.residue] for copy in copies}
+        items = {copy.key: self._items[copy.key] for copy in copies}
         return (
             b"".join(item.pack() for item in items.values()),
-            b"".join(COPY.pack(c.residue, c.time, c.size, c.side, c.flags & ~RAW) for c in copies),
+            b"".join(copy.pack() for copy in copies),
             [copy.detail for copy in copies],
         )
 
@@ -221,34 +346,42 @@ class Table:
         """Read a dump back: settled ones in their order, with no copies, and then the open one."""
         if len(items) % ITEM.size or len(copies) != COPY.size * len(details):
             raise ValueError("a dump is cut short")
-        for residue, first, last, lost, excused, *seen, delivered in ITEM.iter_unpack(items):
-            item = self._unsettle(residue, first)
-            item.first, item.last, item.lost, item.excused = first, last, lost, excused
-            item.seen, item.delivered = seen, bool(delivered)
+        for key, last, *counts, bits in ITEM.iter_unpack(items):
+            item = self._unsettle(key, last)
+            item.last, item.credit, item.seen = last, counts[:2], counts[2:]
+            item.delivered, item.early = bool(bits & 1), bool(bits & 2)
             if not copies:
                 self._settle(item)
                 item.dumped = True
         for record, detail in zip(COPY.iter_unpack(copies), details, strict=True):
-            residue, time, size, side, flags = record
-            owner = self._items.get(residue)
-            if not owner or side > 1 or residue in self._settled or not math.isfinite(time):
+            key, time, before, after, size, source, side, flags = record
+            owner = self._items.get(key)
+            if not owner or side > 1 or key in self._settled or not math.isfinite(time):
                 raise ValueError("a dump contradicts itself")
             if owner.copies and owner.copies[0].side != side:
                 raise ValueError("a dump contradicts itself")
-            self._open_copy(owner, _Copy(residue, time, size, flags, detail, side))
+            copy = _Copy(key, time, (before, after), size, source, side, flags, detail)
+            self._open_copy(owner, copy)
 
-    def _unsettle(self, residue: bytes, now: float) -> _Item:
-        self._settled.pop(residue, None)
-        if residue not in self._items:
-            self._items[residue] = _Item(residue, now, now)
-        return self._items[residue]
+    def _unsettle(self, key: bytes, now: float) -> _Item:
+        self._settled.pop(key, None)
+        if key not in self._items:
+            self._items[key] = _Item(key, now)
+        return self._items[key]
 
     def _settle(self, item: _Item) -> None:
         if not item.copies:
             item.copies, item.dumped = None, False
-            self._settled[item.residue] = item
+            self._settled[item.key] = item
             if len(self._settled) > self._max_settled:
                 del self._items[self._settled.popitem(last=False)[0]]
+
+    def _drop_or_settle(self, item: _Item) -> None:
+        """An item that has nothing to remember takes no room in the history."""
+        if item.copies or item.delivered:
+            self._settle(item)
+        else:
+            del self._items[item.key]
 
     def _open_copy(self, item: _Item, copy: _Copy) -> None:
         item.copies = item.copies or deque()

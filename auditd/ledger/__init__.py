@@ -9,7 +9,9 @@ from auditd.ledger.events import (
     Evidence,
     Finding,
     Named,
+    Outcome,
     Report,
+    Resolution,
     Side,
 )
 from auditd.ledger.messages import Ledger
@@ -25,7 +27,9 @@ __all__ = [
     "Finding",
     "Ledger",
     "Named",
+    "Outcome",
     "Report",
+    "Resolution",
     "Side",
     "WindowLedger",
 ]

@@ -1,67 +1,93 @@
-"""What the ledgers of messages and of windows share: fingerprints, the fold, and the report.
-
-Each side has a running fingerprint of all that it has seen. For a report, what is still open is
-divided out and the two are compared. Whatever became a finding is then divided out for good.
+"""What the ledgers of messages and of windows share: the fold, and the report.
 
 The *fold* bounds memory. Past `max_tracked`, the oldest open items are multiplied (sends) and
 divided (receipts) into one fingerprint and forgotten. Their other halves later find no partner, so
-overdue items that could be such halves join the fold and are no findings. A fold that returns to
-1 proves that everything in it was delivered. One that has not, once no more halves can come, is
-`unbalanced`.
+overdue items that passed within a deadline of the fold join it and are no findings. A fold that
+returns to 1 proves that everything in it was delivered. One that has not, once no more halves can
+come, gets a verdict with no names.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.ledger.coverage import Coverage, Span
-from auditd.ledger.events import RECEIVED, SENT, STATUSES, Report, Side
+from auditd.kernel.records import When
+from auditd.ledger.balance import Balance
+from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
+from auditd.ledger.events import FAULTS, RECEIVED, SENT, STATUSES, Report, Side
+from auditd.ledger.halves import Unnamed
 from auditd.ledger.latency import Latency
-from auditd.ledger.tally import Tally
+from auditd.ledger.open_findings import OpenFindingsState
+from auditd.ledger.tally import Tally, add_reason, serial_at
+from auditd.ledger.verdicts import Verdicts
 
-_FAULTS = ("lost", "corrupted", "unexpected", "reordered", "unbalanced")
+_TOO_MANY = "too many messages were open to name them (max_tracked, or a probe's buffer)"
 
 
 class Fold(Struct):
-    earliest: float  # when its oldest item was seen
-    opened: float
-    overloaded: float  # the last time that something had to be folded for want of room
+    # When the messages passed that there was no room for.
+    earliest: float
+    latest: float
+    # As a blind span's: a recurring payload hands its place in the fold on across this moment.
+    mark: float
+    # From this time on, it holds messages that a probe folded, and that nobody has seen singly.
+    unread: float = math.inf
     sends: int = 0
     # Why it might not balance even though nothing went wrong.
     doubt: str | None = None
+    # When all of it passed, the other halves that have joined it included.
+    first: float = math.inf
+    last: float = -math.inf
+
+    def include(self, earliest: float, latest: float) -> None:
+        self.first, self.last = min(self.first, earliest), max(self.last, latest)
+
+
+class Revision(Struct):
+    """Findings from `since` on are looked at again, once the evidence is in up to `due`."""
+
+    since: float
+    due: float
 
 
 class BaseState(Struct):
     """The part of a stored ledger that `BaseLedger` owns."""
 
+    began: float
     tally: Tally
+    coverage: list[Coverage]
     fingerprints: list[bytes]
     fold: Fold | None
     in_flight: int
-    coverage: list[Coverage] = field(name="sights")
+    findings: OpenFindingsState
+    revision: Revision | None = None
 
 
 class BaseLedger(ABC):
-    def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
+    def __init__(self, key: Key, flow: Flow, now: float = 0.0, *, room: int | None = None) -> None:
         """`room` is how many messages a finding may list, if that is not `max_named`."""
-        self.key = key
-        self.flow = flow
-        self.coverage = [Coverage(), Coverage()]
-        self.tally = Tally()
-        # What was seen after this time is matched, but not judged.
+        self.key, self.flow = key, flow
+        # What arrived after the cutoff is matched, but not judged: it passed after the end.
         self.cutoff = self._end = math.inf
+        self._began = now
         self._room = flow.max_named if room is None else room
-        self._running = [Fingerprint(key), Fingerprint(key)]
-        self._found = [Fingerprint(key), Fingerprint(key)]
+        self._balance = Balance(key)
         self._folded = Fingerprint(key)
         self._fold: Fold | None = None
+        self._revision: Revision | None = None
+        self._revising: Iterator[None] | None = None
+        self._adopt(Tally(serial_at(now), now), [Coverage(), Coverage()])
+
+    def _adopt(self, tally: Tally, coverage: list[Coverage]) -> None:
+        self.tally, self.coverage = tally, coverage
+        self._verdicts = Verdicts(self.flow, coverage, tally, self._balance, self._room)
 
     @abstractmethod
-    def judge(self) -> bool:
-        """Turn what is overdue into findings. True means that there is more to do at once."""
+    def _judge(self) -> bool: ...
 
     @property
     @abstractmethod
@@ -73,23 +99,68 @@ class BaseLedger(ABC):
 
     @abstractmethod
     def _open_by(self, time: float) -> bool:
-        """Whether anything that was seen by this time awaits its verdict."""
+        """Whether anything that arrived by this time awaits its verdict."""
+
+    @abstractmethod
+    def _overdue_by(self, time: float) -> bool:
+        """Whether the deadline of something without a verdict had begun by this time."""
+
+    @abstractmethod
+    def _oldest_open(self) -> tuple[float, str]:
+        """Nothing that awaits its verdict passed before this time; and why that one waits."""
 
     @abstractmethod
     def _abandon(self, reason: str) -> None:
-        """Count as unverified what is open and was seen by the cutoff."""
+        """Count as unverified what is open and passed by the end."""
 
     def _latency(self) -> Latency | None:
         return None
+
+    def _spans_changed(self) -> None:  # noqa: B027
+        """A subclass may have to know."""
 
     @property
     def horizon(self) -> float:
         return min(self.coverage[SENT].horizon, self.coverage[RECEIVED].horizon)
 
+    def end_start_up(self, now: float, *, ready: bool = False) -> None:
+        """Forgive no more once both points are seen, or at the latest once the daemon is ready."""
+        if not self.coverage[SENT].starting:
+            return
+        if ready or not any(span.end > now for side in self.coverage for span in side.spans):
+            for side in self.coverage:
+                side.starting = False
+                for span in side.open_spans:
+                    if span.forgiven:
+                        side.close_blind_spans(now)
+                        side.open_blind_span(now, span.reason)
+
+    def judge(self, now: float) -> bool:
+        """Turn what is overdue into findings. True means that there is more to do at once."""
+        self._notice_spans(now)
+        revision = self._revision
+        if self._revising is None and revision is not None and self.horizon >= revision.due:
+            self._revising = self._verdicts.revise(revision.since)
+        if self._revising is not None:
+            for _ in self._revising:
+                return True
+            self._revising = self._revision = None
+        return self._judge()
+
+    def _notice_spans(self, now: float) -> None:
+        for side in Side:
+            if (since := self.coverage[side].changed) is not None:
+                self.coverage[side].changed = None
+                self._spans_changed()
+                if self._verdicts.may_resolve(side, since):
+                    if self._revision is not None:
+                        since = min(since, self._revision.since)
+                    self._revision, self._revising = Revision(since, now), None
+
     @property
     def finished(self) -> bool:
-        """Whether all that was seen by the cutoff has its verdict."""
-        folded = self._fold is not None and self._fold.earliest <= self.cutoff
+        """Whether all that passed by the end has its verdict."""
+        folded = self._fold is not None and self._fold.first <= self._end
         return self.horizon >= self.cutoff and not folded and not self._open_by(self.cutoff)
 
     def end_at(self, time: float) -> None:
@@ -97,75 +168,67 @@ class BaseLedger(ABC):
         if self._end == math.inf:
             self.cutoff = self._end = time
 
-    def _arrive(self, side: Side, since: float, now: float) -> None:
-        """Evidence comes now, of messages that passed no earlier than `since`."""
-        self.coverage[side.other].extend_for_late_evidence(since, now)
-        if since <= self._end:
-            self.cutoff = max(self.cutoff, now)
+    def _arrive(self, when: When) -> None:
+        self._notice_spans(when.time)
+        if when.earliest <= self._end:
+            self.cutoff = max(self.cutoff, when.time)
 
     def abandon(self, reason: str) -> None:
-        """Stop waiting for what was seen by the cutoff."""
+        """Stop waiting for what passed by the end."""
         if not self.finished:
             self._abandon(reason)
-            if self._fold is not None:
+            if self._fold is not None and self._fold.first <= self._end:
                 self._drop_fold(reason)
-            if self.horizon < self.cutoff:
+            if self.horizon < self._end:
                 self.tally.doubt(reason)
 
-    def add_fold(
-        self, side: Side, added: Fingerprint, taken: Fingerprint, now: float, since: float
-    ) -> None:
-        """Take in what a probe with a full buffer recorded and retracted."""
-        self._arrive(side, since, now)
-        if self.flow.ordered:
-            self.tally.doubt("a probe's buffer was full, so some messages have no known order")
-        self._count(side, added.count, taken.count)
-        kept = added / taken
-        self._running[side] *= kept
-        self._overload(now, now)
-        self._into_fold(side, kept)
+    def acknowledge(self) -> None:
+        """Clear what has been reported from the record. A point that is still blind stays on it."""
+        self.tally.acknowledge()
+        self._verdicts.findings.acknowledge(self.tally.acknowledged)
+        for coverage in self.coverage:
+            for span in coverage.spans:
+                span.gap &= span.end == math.inf
 
     def _count(self, side: Side, seen: int, retracted: int = 0) -> None:
         self.tally.counts["sent" if side is SENT else "received"] += seen
         if side is SENT:
             self.tally.counts["retracted"] += retracted
 
-    def _unverified(self, span: Span, earliest: float) -> str:
-        """Note a blind span as the reason for something unverified, and return the reason.
+    # The fold
 
-        Only what was itself on its way at start-up is forgiven.
-        """
-        forgiven = span.startup and earliest <= max(span.end, span.reach)
-        self.tally.doubt(span.reason, grave=not forgiven)
-        return span.reason
+    def add_fold(self, side: Side, added: Fingerprint, taken: Fingerprint, when: When) -> None:
+        """Take in what a probe with a full buffer recorded and retracted."""
+        self._arrive(when)
+        if self.flow.ordered:
+            self.tally.doubt("a probe's buffer was full, so some messages have no known order")
+        self._count(side, added.count, taken.count)
+        kept = added / taken
+        self._balance.seen[side] *= kept
+        fold = self._widen_fold(when)
+        fold.unread = min(fold.unread, when.earliest)
+        self._into_fold(side, kept)
 
-    def _excuse_net(self, net: int, earliest: float, latest: float) -> Span | None:
-        """The blind span that could explain an unnamed difference of `net` more sends."""
-        deadline = self.flow.deadline
-        no_receipt = self.coverage[RECEIVED].excuse(earliest, latest + deadline)
-        no_send = self.coverage[SENT].excuse(earliest - deadline, latest + deadline)
-        return no_receipt if net > 0 else no_send if net < 0 else no_receipt and no_send
+    def _widen_fold(self, when: When) -> Fold:
+        fold = self._fold = self._fold or Fold(when.earliest, when.latest, when.time)
+        fold.earliest, fold.latest = (
+            min(fold.earliest, when.earliest),
+            max(fold.latest, when.latest),
+        )
+        fold.include(when.earliest, when.latest)
+        fold.mark = max(fold.latest + self.flow.deadline, when.time + ALLOWANCE)
+        self._spans_changed()
+        return fold
 
-    def _allowed(self, net: int) -> str | None:
-        """Why an unnamed difference of `net` more sends may be no fault, even in full sight."""
-        if net < 0 and self.flow.duplicates == "allow":
-            return "the extra messages have no names, and may be allowed duplicates"
-        return None
-
-    def _overload(self, earliest: float, now: float) -> None:
+    def _fold_range(self) -> tuple[float, float]:
+        """What passed between these times may be the other half of something folded."""
         if self._fold is None:
-            self._fold = Fold(earliest, now, now)
-        self._fold.earliest = min(self._fold.earliest, earliest)
-        self._fold.overloaded = now
-
-    @property
-    def _fold_reach(self) -> float:
-        """What was seen by this time may be the other half of something folded."""
-        return -math.inf if self._fold is None else self._fold.overloaded + self.flow.deadline
+            return math.inf, -math.inf
+        return self._fold.earliest - self.flow.deadline, self._fold.latest + self.flow.deadline
 
     def _into_fold(self, side: Side, part: Fingerprint, sends: int | None = None) -> None:
         assert self._fold is not None
-        self._running[side] /= part
+        self._balance.seen[side] /= part
         if side is SENT:
             self._folded *= part
             self._fold.sends += part.count if sends is None else sends
@@ -179,98 +242,136 @@ class BaseLedger(ABC):
             self._fold = None
         return self._fold is None
 
-    def _drop_fold(self, doubt: str | None = None) -> int:
-        """Give the verdict on a fold that will not balance. Returns its net count."""
-        fold, net = self._fold, self._folded.count
+    def _drop_fold(self, doubt: str | None = None) -> None:
+        """Give the verdict on a fold that will not balance."""
+        fold, net = self._fold, self._folded
         assert fold is not None
-        span = self._excuse_net(net, fold.earliest, self._fold_reach)
-        if doubt := doubt or fold.doubt or (span.reason if span else self._allowed(net)):
-            self.tally.doubt(doubt)
-            self.tally.find_unnamed("unverified", abs(net) or 1, net, doubt)
-        else:
-            reason = "too many messages were open to name them (max_tracked, or a probe's buffer)"
-            self.tally.find_unnamed("unbalanced", 1, net, reason)
-        self._running[SENT] *= self._folded
-        self._found[SENT] *= self._folded
         self._folded, self._fold = Fingerprint(self.key), None
-        return net
+        self._balance.seen[SENT] *= net
+        whole = Unnamed(net.to_bytes(), fold.sends, earliest=fold.first, latest=fold.last)
+        self._verdicts.decide_unnamed(whole, _TOO_MANY, doubt or fold.doubt, fold.unread)
 
-    def _doubts(self, now: float) -> None:
-        """Add the reasons that hold at the moment of a report."""
+    # The report
+
+    def _verified(self, now: float) -> tuple[float, str | None]:
+        """All that passed by this time has its verdict; and what is awaited, if for too long."""
+        oldest, why = self._oldest_open()
+        if self._fold is not None and self._fold.first <= oldest:
+            oldest, why = self._fold.first, "more messages are open than can be tracked"
+        until = min(now, max(self._began, min(oldest, self.horizon)))
+        if now - until <= self.flow.max_lag or self.finished:
+            return until, None
+        slowest = min(self.coverage, key=lambda coverage: coverage.horizon)
+        held_back = slowest.horizon <= oldest or now - slowest.horizon > self.flow.usual_wait
+        return until, slowest.awaited if held_back and slowest.awaited else why
+
+    def _spans(self) -> Iterator[Span]:
         for coverage in self.coverage:
-            for span in (*coverage.recent, coverage.blind):
-                if span is not None and span.start <= self.cutoff:
-                    self.tally.doubt(span.reason, grave=not span.startup)
-            coverage.recent = []
-            if coverage.awaited is not None:
-                self.tally.doubt(coverage.awaited, grave=False)
-        fold, deadline = self._fold, self.flow.deadline
-        if fold and (
-            fold.overloaded - fold.opened > deadline or now - fold.overloaded > 3 * deadline
-        ):
-            self.tally.doubt("more messages are open than can be tracked, for over a deadline")
+            yield from (span for span in coverage.spans if span.start <= self._end)
+
+    def _check_balance(self, now: float) -> list[Fingerprint]:
+        """Returns what is in flight."""
+        in_flight = [self._open(side) for side in Side]
+        if not (net := self._balance.unexplained(in_flight)).empty:
+            self._balance.found[SENT] *= net
+            found = Unnamed(b"", 0, earliest=self.tally.since, latest=now, kind="unbalanced")
+            listing = self.tally.find(
+                found, "the fingerprints differ, and no open item explains it"
+            )
+            listing.net = (listing.net or 0) + net.count
+        return in_flight
 
     def report(self, now: float) -> Report:
         """Close the interval. Call `judge` first."""
-        tally = self.tally
-        compared = [self._running[side] / self._open(side) for side in Side]
-        # The fingerprints know nothing of the table, so they catch whatever it fails to explain.
-        unexplained = (
-            compared[SENT] / self._found[SENT] * self._found[RECEIVED] / compared[RECEIVED]
-        )
-        if not unexplained.empty:
-            reason = "the fingerprints differ, and no open item explains it"
-            tally.find_unnamed("unbalanced", 1, unexplained.count, reason)
-            self._found[SENT] *= unexplained
-        for side in Side:
-            self._running[side] /= self._found[side]
-            self._found[side] = Fingerprint(self.key)
-        self._doubts(now)
+        tally, in_flight = self.tally, self.in_flight
+        products = self._check_balance(now)
+        verified_until, awaited = self._verified(now)
+        # These say nothing against `overall` once they are over.
+        unmet = [coverage.awaited for coverage in self.coverage if coverage.incomplete]
+        waits = [reason for reason in unmet or [awaited] if reason]
+        waits += [span.reason for span in self._spans() if span.forgiven and span.end > now]
+        reasons: list[str] = []
+        for reason in (
+            *waits,
+            *(s.reason for s in self._spans() if not s.forgiven and s.mark > tally.since),
+            *(tally.findings["unverified"].reasons if tally.counts["unverified"] else ()),
+            *tally.doubts,
+        ):
+            add_reason(reasons, reason)
 
-        in_flight, counts = self.in_flight, tally.counts
-        faults = (*_FAULTS, "duplicated") if self.flow.duplicates == "fault" else _FAULTS
-        status = lasting = "match" if counts["delivered"] else "pending" if in_flight else "idle"
-        if any(counts[kind] for kind in faults):
-            status = lasting = "mismatch"
-        elif tally.doubts:
+        counts, allowed = tally.counts, ("duplicated",) * (self.flow.duplicates == "allow")
+        status = best = "match" if counts["delivered"] else "pending" if in_flight else "idle"
+        overdue = min(self.cutoff, now - self.flow.deadline - self.flow.usual_wait)
+        if any(counts[kind] for kind in FAULTS if kind not in allowed):
+            status = "mismatch"
+        elif reasons:
             status = "inconclusive"
-            lasting = status if tally.grave else lasting
-        reason_given = "; ".join(tally.doubts) or None
-        counts, findings = tally.close(lasting)
-        # Until both points have been seen, nothing is known, but that need not stay on record.
-        unseen = any(
-            coverage.awaited or (coverage.blind and coverage.blind.startup)
-            for coverage in self.coverage
-        )
-        overall = max(tally.overall, "inconclusive" if unseen else "idle", key=STATUSES.index)
+        elif self._overdue_by(overdue):
+            status = "pending"
+        tags = self._balance.close(products, show=status == "mismatch" or counts["unverified"] > 0)
+        serial, outcomes, standing = tally.serial, tally.outcomes, tally.standing
+        counts, findings, resolutions = tally.close(now, best)
+        doubtful = waits or standing.doubts or any(span.gap for span in self._spans())
+        overall = "mismatch" if standing.faults else "inconclusive" if doubtful else "idle"
         return Report(
-            status,
-            overall,
-            reason_given,
-            counts,
-            tally.totals,
-            in_flight,
-            (compared[SENT].tag(), compared[RECEIVED].tag()),
-            self._latency(),
-            findings,
+            serial=serial,
+            status=status,
+            overall=max(overall, tally.best, key=STATUSES.index),
+            reason="; ".join(reasons) or None,
+            counts=counts,
+            totals=tally.totals,
+            in_flight=in_flight,
+            verified_until=verified_until,
+            lag=now - verified_until,
+            missing=standing.missing,
+            unresolved=standing.unresolved,
+            tags=tags,
+            latency=self._latency(),
+            findings=findings,
+            resolutions=resolutions,
+            outcomes=outcomes,
         )
+
+    # Storing
+
+    def histories(self) -> dict[str, Callable[[bool], bytes]]:
+        """The parts that are stored as they change. Each gives all, or what is new since last."""
+        findings = self._verdicts.findings
+        return {"findings": findings.dump, "compacted": findings.table.dump_settled}
 
     def _base_state(self) -> BaseState:
-        fingerprints = [f.to_bytes() for f in (*self._running, *self._found, self._folded)]
-        return BaseState(self.tally, fingerprints, self._fold, self.in_flight, self.coverage)
+        parts = (*self._balance.seen, *self._balance.found, self._folded)
+        return BaseState(
+            self._began,
+            self.tally,
+            self.coverage,
+            [part.to_bytes() for part in parts],
+            self._fold,
+            self.in_flight,
+            self._verdicts.findings.state,
+            self._revision,
+        )
 
-    def _restore_base(self, state: BaseState) -> None:
-        self.tally, self.coverage, self._fold = state.tally, state.coverage, state.fold
-        parts = [Fingerprint.from_bytes(self.key, data) for data in state.fingerprints]
-        self._running, self._found, self._folded = parts[:2], parts[2:4], parts[4]
+    def _restore_base(self, state: BaseState, histories: Mapping[str, list[bytes]]) -> None:
+        self._adopt(state.tally, state.coverage)
+        self._began, self._fold, self._revision = state.began, state.fold, state.revision
+        *sides, self._folded = (Fingerprint.from_bytes(self.key, f) for f in state.fingerprints)
+        self._balance.seen, self._balance.found = sides[:2], sides[2:]
+        findings = self._verdicts.findings
+        findings.state = state.findings
+        findings.load(histories.get("findings", []))
+        for piece in histories.get("compacted", []):
+            findings.table.load(piece, b"", [])
+        self._spans_changed()
 
     def inherit(self, state: BaseState, now: float) -> None:
-        """Carry the totals over from a ledger whose messages were read by other rules."""
-        self.tally = state.tally
+        """Carry the record over from a ledger whose messages were read by other rules."""
+        self._adopt(state.tally, state.coverage)
         reason = "the flow's settings changed while messages were on their way"
         if state.in_flight:
-            self.tally.doubt(reason)
-            self.tally.find("unverified", state.in_flight, reason)
-        # On a quiet flow nothing straddles the change, and on a busy one this is all that can.
+            found = Unnamed(b"", 0, state.in_flight, earliest=now, latest=now, kind="unverified")
+            self.tally.find(found, reason)
+        # On a quiet flow nothing straddles the change, so the span alone is no gap.
         for coverage in self.coverage:
-            coverage.add_blind_span(-math.inf, now, reason, startup=True)
+            end = now + ALLOWANCE
+            coverage.add_blind_span(Span(-math.inf, end, reason, end, coverage.starting, gap=False))

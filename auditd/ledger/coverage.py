@@ -1,6 +1,7 @@
 """When one side of a ledger could be seen, and how far its evidence has come in."""
 
 import math
+from operator import attrgetter
 
 from msgspec import Struct
 
@@ -12,85 +13,110 @@ MAX_SPANS = 256
 
 
 class Span(Struct):
-    """A time in which messages may have passed unseen."""
+    """A time in which messages may have passed unseen. While it lasts, its end is infinite."""
 
     start: float
     end: float
     reason: str
-    # It is the blindness before the audit began, and so no flaw in the audit.
-    startup: bool = False
-    # Evidence from the other side that arrived by this time may date from within the span.
-    reach: float = -math.inf
-    # A fold may have passed its excuse on to any copy up to this time, however young.
-    carried: float = -math.inf
-
-    def overlaps(self, earliest: float, latest: float) -> bool:
-        return self.start <= latest and max(self.end, self.reach, self.carried) >= earliest
+    # Its end, or the time that it became known if that is later. The table hands the excuses of
+    # recurring payloads on across this moment, and cannot do so in hindsight.
+    mark: float
+    # It lies before the pair's audit was first ready, so what it excuses is no flaw in the audit.
+    forgiven: bool = False
+    # It counts against `overall` by itself, until it is acknowledged.
+    gap: bool = True
+    # The silent probe that caused it. If that comes back, nothing was missed.
+    probe: bytes | None = None
 
 
 class Coverage(Struct):
     # All that this side saw up to this time has reached the ledger.
     horizon: float = -math.inf
-    spans: list[Span] = []
-    # The span that has not ended yet.
-    blind: Span | None = None
-    # Why the point has yet to be seen at all, while its evidence may still come.
+    # Whose evidence the horizon waits for.
     awaited: str | None = None
-    # Spans that ended since the last report.
-    recent: list[Span] = []
-    last_end: float = -math.inf
+    # The point has yet to have all of its first probes. No deadline starts before it has.
+    incomplete: bool = False
+    deadlines_from: float = -math.inf
+    # The pair's audit has never been ready.
+    starting: bool = True
+    spans: list[Span] = []  # in the order of their marks
+    # The earliest time that a change to the spans bears on, until the ledger has taken note.
+    changed: float | None = None
 
-    def open_blind_span(self, start: float, reason: str, *, startup: bool = False) -> None:
-        """Open a span, or give the open one its present reason."""
-        if self.blind is None:
-            self.blind = Span(start, math.inf, reason, startup)
-        self.blind.start = min(self.blind.start, start)
-        self.blind.reason = reason
+    @property
+    def open_spans(self) -> list[Span]:
+        """Those that have not ended."""
+        if not self.spans or self.spans[-1].end < math.inf:
+            return []
+        return [span for span in self.spans if span.end == math.inf]
 
-    def close_blind_span(self, end: float) -> None:
-        if (span := self.blind) is not None:
-            self.blind = None
-            span.end = end
-            self._keep(span)
+    def overdue(self, deadline: float) -> float:
+        """This side can have no more halves, in time, of what had arrived by then."""
+        until = self.horizon - deadline
+        return until if until >= self.deadlines_from else -math.inf
 
-    def add_blind_span(
-        self, start: float, end: float, reason: str, *, startup: bool = False
-    ) -> None:
-        """Record a span that is already over."""
-        self._keep(Span(start, end, reason, startup))
-
-    def _keep(self, span: Span) -> None:
+    def add_blind_span(self, span: Span) -> None:
+        for other in self.spans:
+            if (other.end, other.reason, other.probe) == (span.end, span.reason, span.probe):
+                if span.start < other.start:
+                    other.start = span.start
+                    self._note_change(span.start)
+                return
         self.spans.append(span)
-        self.last_end = max(self.last_end, span.end)
-        if not span.startup and not any(seen.reason == span.reason for seen in self.recent):
-            self.recent = [*self.recent[-3:], span]
+        self._note_change(span.start)
         if len(self.spans) > MAX_SPANS:
             old, new = self.spans.pop(0), self.spans[0]
             new.start, new.end = min(old.start, new.start), max(old.end, new.end)
-            new.reach, new.startup = max(old.reach, new.reach), old.startup and new.startup
-            new.carried = max(old.carried, new.carried)
+            new.forgiven, new.gap = old.forgiven and new.forgiven, old.gap or new.gap
+            new.probe = None
 
-    def extend_for_fold(self, since: float, until: float) -> None:
-        """What was seen from `since` on has been folded, and its excuses now hold until then."""
-        for span in self.spans:
-            if since <= span.end:
-                span.carried = max(span.carried, until)
+    def open_blind_span(self, start: float, reason: str) -> None:
+        """Begin a span with no end yet, or give the one that is open its present reason."""
+        for span in self.open_spans:
+            if span.probe is None:
+                span.reason = reason
+        starting = self.starting
+        self.add_blind_span(Span(start, math.inf, reason, math.inf, starting, not starting))
 
-    def extend_for_late_evidence(self, since: float, now: float) -> None:
-        """The other side's evidence arrives now, but may be as old as `since`."""
-        if since <= self.last_end:
-            for span in self.spans:
-                if since <= span.end:
-                    span.reach = max(span.reach, now)
+    def close_blind_spans(self, end: float) -> None:
+        for span in self.open_spans:
+            span.end = span.mark = end
+            self._note_change(end)
 
-    def excuse(self, earliest: float, latest: float) -> Span | None:
-        """A span that overlaps these times. One of start-up is returned only if it stands alone."""
-        found = None
-        if self.blind is not None and self.blind.start <= latest:
-            found = self.blind
+    def retract_blind_spans(self, probe: bytes) -> None:
+        for span in [span for span in self.spans if span.probe == probe]:
+            self.spans.remove(span)
+            self._note_change(span.start)
+
+    def extend_start(self, born: float, end: float, now: float) -> bool:
+        """Prolong the span in which the pair began, for a probe from before. False if none is."""
         for span in reversed(self.spans):
-            if found is not None and not found.startup:
+            if span.start == -math.inf and not span.gap and born <= span.end:
+                span.end, span.mark = max(span.end, end), max(span.mark, now + ALLOWANCE)
+                self._note_change(born)
+                return True
+        return False
+
+    def start_deadlines(self, time: float) -> None:
+        if time != self.deadlines_from:
+            self.deadlines_from = time
+            self._note_change(math.inf)
+
+    def _note_change(self, time: float) -> None:
+        self.spans.sort(key=attrgetter("mark"))
+        self.changed = time if self.changed is None else min(self.changed, time)
+
+    def excuse(self, earliest: float, latest: float, *, recurring: bool = False) -> Span | None:
+        """A span that overlaps these times. A forgiven one is returned only if it stands alone."""
+        found = None
+        for span in reversed(self.spans):
+            if span.mark < earliest:
                 break
-            if span.overlaps(earliest, latest):
-                found = span if found is None or not span.startup else found
+            if span.start <= latest and (recurring or span.end >= earliest):
+                if not span.forgiven:
+                    return span
+                found = found or span
         return found
+
+    def last_before(self, time: float) -> Span | None:
+        return next((span for span in reversed(self.spans) if span.start <= time), None)

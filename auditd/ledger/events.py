@@ -35,7 +35,8 @@ KINDS = (
     "unbalanced",
     "unverified",
 )
-COUNTS = ("sent", "received", "delivered", *KINDS, "retracted", "ambiguous")
+FAULTS = ("lost", "duplicated", "corrupted", "unexpected", "reordered", "unbalanced")
+COUNTS = ("sent", "received", "delivered", *KINDS, "withdrawn", "retracted", "ambiguous")
 # From best to worst.
 STATUSES = ("idle", "pending", "match", "inconclusive", "mismatch")
 
@@ -50,6 +51,14 @@ class Evidence(Struct, frozen=True):
     raw: bool = False
     # 1 for each message that may be a proxy's subscription.
     soft: bytes | None = None
+    # 1 for each message whose id, if it has one, was given by the application.
+    given: bytes | None = None
+    # The process that recorded them.
+    source: str | None = None
+
+    @property
+    def gives_ids(self) -> bool:
+        return any(d is not None for d in compress(self.details or (), self.given or ()))
 
     def __len__(self) -> int:
         return len(self.residues) // RESIDUE_BYTES
@@ -65,11 +74,13 @@ class Evidence(Struct, frozen=True):
             None if self.details is None else list(compress(self.details, pick)),
             self.raw,
             None if self.soft is None else bytes(compress(self.soft, pick)),
+            None if self.given is None else bytes(compress(self.given, pick)),
+            self.source,
         )
 
 
 class Named(Struct, frozen=True, gc=False):
-    """A message in a finding. `seen` is on the ledger's clock."""
+    """A message in a finding. It had passed by `seen`, on the audit's clock."""
 
     id: str | None
     copies: int
@@ -78,24 +89,55 @@ class Named(Struct, frozen=True, gc=False):
     side: Side
     preview: str | None = None
     window: int | None = None
+    source: str | None = None
 
 
 class Finding(Struct, frozen=True):
     kind: str
     count: int
-    messages: list[Named]
-    reason: str | None = None
+    messages: dict[bytes, Named]  # by a secret reference, which their outcomes have too
+    reason: str | None
     # Sent less received, where messages could not be named.
-    net: int | None = None
+    net: int | None
+    # When its messages passed.
+    earliest: float
+    latest: float
 
 
-class Report(Struct, frozen=True):
+class Resolution(Struct, frozen=True):
+    """Messages of earlier findings of one kind, which have turned out `late` or `withdrawn`."""
+
+    kind: str
+    outcome: str
+    count: int
+    messages: list[Named]
+
+
+class Outcome(Struct, frozen=True, gc=False, array_like=True):
+    """What became of a message, for the stored finding that has it."""
+
+    serial: int | None  # of that finding's report, if it is known
+    kind: str
+    ref: bytes  # empty for what had no names
+    id: str | None
+    copies: int
+    outcome: str
+
+
+class Report(Struct, frozen=True, kw_only=True):
+    serial: int
     status: str
     overall: str
     reason: str | None
     counts: dict[str, int]
     totals: dict[str, int]
     in_flight: int
+    verified_until: float
+    lag: float
+    missing: int
+    unresolved: int
     tags: tuple[str, str]
     latency: Latency | None
     findings: list[Finding]
+    resolutions: list[Resolution]
+    outcomes: list[Outcome]

@@ -3,97 +3,153 @@
 It has no sockets and no clock: evidence and the time go in, and reports come out.
 
 A copy that finds its other half open is delivered at once. Otherwise it stays open, whichever side
-it came from, and is *overdue* when the other side's horizon has passed its deadline. The first of
-these rules that applies then decides it:
+it came from. It is *overdue* when the other side's horizon is a deadline past its arrival. The
+first of these that applies then decides it:
 
-1. A receipt of something that was written off pays that debt. If it was lost, it is `late`.
-2. What may be a proxy's subscription is `ambiguous`.
-3. What may be the other half of something folded joins the fold.
-4. If the other side has an open copy with the same id, wait until that is overdue too. The pair
+1. It is the other half of an earlier finding.
+2. The other side has its payload open, and one of the two has no given id. They are a delivery.
+3. What may be a proxy's subscription is `ambiguous`.
+4. What may be the other half of something folded joins the fold.
+5. If the other side has an open copy with the same id, wait until that is overdue too. The pair
    is `corrupted`, unless blind spans excuse both.
-5. If a blind span on the other side could hide its other half, it is `unverified`. The span may
-   lie anywhere in the run of a recurring payload.
-6. A send is `lost`. A receipt is `duplicated` if its payload was delivered, or else `unexpected`.
+6. It has no other half, and `verdicts.py` says what that makes it.
 """
 
 import math
+from collections import deque
+from collections.abc import Callable, Mapping
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
-from auditd.kernel.records import RAW, RETRACTION, SOFT, TIMED, Copy, Counts
+from auditd.kernel.records import NO_TAG, RAW, RETRACTION, SOFT, TIMED, Copy, Counts, When
+from auditd.kernel.residues import RESIDUE_BYTES, split
 from auditd.ledger.base import BaseLedger, BaseState
-from auditd.ledger.coverage import ALLOWANCE, Span
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
+from auditd.ledger.halves import Half
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.ledger.naming import MAX_HELD, Describer, Description, IdIndex
+from auditd.ledger.naming import MAX_HELD, Describer, Description, IdIndex, Sources
 from auditd.ledger.order import Order, OrderState
 
 # Copies judged in one call: about 10 ms, so that reading and reports get their turns.
 STEP = 1_000
 # Evidence that is older than this when it arrives says nothing about latency.
 MAX_TIMED_AGE = 0.25
+# Late pairs that wait for the rest of their time's evidence. More are judged at once.
+MAX_LATE = 100_000
+# Leads that are remembered. Each is shorter and later than the one before.
+_MAX_LEADS = 64
 
 _LATE_CURSOR = 1
+_UNRECORDED = "a probe retracted a message that it was not seen to record"
+_NO_ID = "these have no ids, and may be allowed duplicates of messages that have"
+
+
+class Lead(Struct, array_like=True):
+    """A send that arrived at this time trailed its own receipt, and so did those before it."""
+
+    time: float
+    seconds: float
+
+
+class LatePair(Struct, array_like=True):
+    time: float  # of the match
+    send: Half
+    preview: str | None
 
 
 class LedgerState(Struct, tag="messages"):
-    """A stored ledger, apart from its history."""
+    """A stored ledger, apart from its histories."""
 
-    base: BaseState = field(name="book")
+    base: BaseState
     items: bytes
     copies: bytes
     details: list[Description]
-    owed: int
-    unnamed: int
     last_seen: float
     order: OrderState | None
+    gives_ids: list[bool]
+    sources: list[str] = []
+    next_source: int = 0
+    leads: list[Lead] = []
+    late: list[LatePair] = []
+    fold_mark: float | None = None
 
 
 class Ledger(BaseLedger):
-    def __init__(self, key: Key, flow: Flow, *, room: int | None = None) -> None:
-        super().__init__(key, flow, room=room)
+    def __init__(self, key: Key, flow: Flow, now: float = 0.0, *, room: int | None = None) -> None:
+        super().__init__(key, flow, now, room=room)
         self._table = kernel.Table(flow.max_tracked, flow.deadline, BOUNDS)
         self._describer = Describer(flow)
+        self._sources = Sources()
         self._by_id = [IdIndex(self._table, side, self._describer) for side in Side]
         self._order = Order(key, flow, self._table, self._describer) if flow.ordered else None
-        self._owed = 0  # sends counted as lost, whose receipts may yet come
-        self._unnamed = 0  # the same, of folds that did not balance
+        self._gives_ids = [False, False]
         self._last_seen = -math.inf
-        self._lead = 0.0  # the longest that a receipt has come ahead of its send
+        self._leads: list[Lead] = []
+        self._late: deque[LatePair] = deque()
+        self._fold_mark: float | None = None
         self._fold_tried = False
 
-    def add(self, side: Side, evidence: Evidence, now: float, since: float | None = None) -> None:
-        """Take in evidence that arrives now, of messages that passed no earlier than `since`."""
-        since = now if since is None else since
-        flags = TIMED if now - since <= MAX_TIMED_AGE else 0
-        self._running[side].add_residues(evidence.residues)
-        before, after = self._enter(side, evidence, now, flags)
-        # A send is no younger than its receipt, and neither are the sends that came before it.
-        lead = self._table.lead()
-        self._arrive(side, min(since, now - lead), now)
-        self._lead = max(self._lead, lead)
-        # What may be a subscription is counted only once it has matched.
-        self._count(side, len(evidence) + before.soft[side] - after.soft[side])
-        if matched := before.soft[side.other] - after.soft[side.other]:
-            self._count(side.other, matched)
-        if self._order is not None:
-            self._order.add(side, evidence, now)
-        self._make_room(after, now)
+    # Evidence
 
-    def retract(self, side: Side, evidence: Evidence, now: float) -> None:
+    def add(self, side: Side, evidence: Evidence, when: When) -> None:
+        self._arrive(when)
+        self._note_ids(side, evidence)
+        self._count(side, len(evidence))
+        self._balance.seen[side].add_residues(evidence.residues)
+        if self._order is not None:
+            self._order.add(side, evidence, when)
+        if self._verdicts.may_resolve(side, when.earliest):
+            evidence = self._overturn(side, evidence, when)
+        flags = TIMED if when.time - when.earliest <= MAX_TIMED_AGE else 0
+        before, after = self._enter(side, evidence, when, flags)
+        # What may be a subscription is counted only once it has matched.
+        for each in Side:
+            self._count(each, before.soft[each] - after.soft[each])
+        if (lead := self._table.lead()) > 0:
+            self._leads = [longer for longer in self._leads[-_MAX_LEADS:] if longer.seconds > lead]
+            self._leads.append(Lead(when.time, lead))
+        for send in self._table.take_late():
+            self._late.append(LatePair(when.time, *self._half(SENT, send)))
+        while len(self._late) > MAX_LATE:
+            self._judge_late(self._late.popleft())
+        self._make_room(after, when.time)
+
+    def retract(self, side: Side, evidence: Evidence, when: When) -> None:
         """Take back copies that a side reported. Each cancels one, as its other half would."""
-        self._running[side.other].add_residues(evidence.residues)
-        before, after = self._enter(side.other, evidence, now, RETRACTION)
+        self._arrive(when)
+        self._balance.seen[side.other].add_residues(evidence.residues)
+        before, after = self._enter(side.other, evidence, when, RETRACTION)
         self._count(side, 0, len(evidence))
         if self._fold is not None:
             self._fold.sends -= after.open[side.other] - before.open[side.other]
-        self._make_room(after, now)
+        self._make_room(after, when.time)
+
+    def _note_ids(self, side: Side, evidence: Evidence) -> None:
+        if not self._gives_ids[side] and evidence.gives_ids:
+            self._gives_ids[side] = True
+            if all(self._gives_ids):
+                self._table.use_ids()
+                for index in self._by_id:
+                    index.clear()
+
+    def _overturn(self, side: Side, evidence: Evidence, when: When) -> Evidence:
+        """Let old evidence meet the findings of its time, before fresh copies can take it."""
+        kept = bytearray(b"\1" * len(evidence))
+        for at, residue in enumerate(split(evidence.residues)):
+            given = evidence.given and evidence.given[at] and evidence.details
+            key = self._table.key(residue, given[at] if given else None)
+            half = Half(key, side, earliest=when.earliest, latest=when.latest)
+            half.id = given[at] if given else None
+            self._resolve(half, late=False)
+            kept[at] = half.copies
+        return evidence.select(bytes(kept))
 
     def _enter(
-        self, side: Side, evidence: Evidence, now: float, flags: int
+        self, side: Side, evidence: Evidence, when: When, flags: int
     ) -> tuple[Counts, Counts]:
         table, details = self._table, evidence.details
         before = table.counts()
@@ -102,231 +158,179 @@ class Ledger(BaseLedger):
                 flags |= RAW
             else:
                 details = [self._describer.describe(message) for message in details]
-        self.tally.counts["delivered"] += table.add(
-            side, evidence.residues, evidence.sizes, details, evidence.soft, now, flags
-        )
-        self._last_seen, self._fold_tried = now, False
+        columns = evidence.residues, evidence.sizes, details, evidence.soft, evidence.given
+        source = self._sources.number(evidence.source)
+        self.tally.counts["delivered"] += table.add(side, *columns, when, flags, source)
+        self._last_seen, self._fold_tried = when.time, False
         return before, table.counts()
 
-    def _make_room(self, counts: Counts, now: float) -> None:
-        excess = sum(counts.open) - self.flow.max_tracked
-        while excess > 0:
-            heads = [self._table.oldest(side, math.inf, 1) for side in Side]
-            times = [head[0].time if head else math.inf for head in heads]
-            side = Side(times.index(min(times)))
-            self._overload(times[side], now)
-            excess -= self._shed(side, times[side.other], excess)
+    def _spans_changed(self) -> None:
+        self._fold_mark = self._fold.mark if self._fold else self._fold_mark
+        extra = [] if self._fold_mark is None else [self._fold_mark]
+        sent, received = (sorted([s.mark for s in side.spans] + extra) for side in self.coverage)
+        self._table.set_marks(sent, received, self.coverage[RECEIVED].deadlines_from)
 
-    def _overload(self, earliest: float, now: float) -> None:
-        if self._fold is None:
-            # A payload that has recurred since a blind span brings its excuse into the fold.
-            for side in Side:
-                coverage = self.coverage[side]
-                end = coverage.last_end + (self.flow.deadline if side is SENT else 0)
-                if coverage.spans and self._table.recurs_across(end):
-                    earliest = min(earliest, end)
-        super()._overload(earliest, now)
+    # Judging
 
-    def _shed(self, side: Side, until: float, limit: int) -> int:
-        assert self._fold is not None
-        soft = self._table.counts().soft[side]
-        part = Fingerprint(self.key)
-        part.add_residues(self._table.shed(side, until, limit))
-        self._into_fold(side, part)
-        # A folded payload's run is forgotten, so its excuse passes to the copies that follow.
-        earliest, reach = self._fold.earliest, self._last_seen + self.flow.deadline
-        self.coverage[RECEIVED].extend_for_fold(earliest, reach)
-        self.coverage[SENT].extend_for_fold(earliest - self.flow.deadline, reach)
-        if soft := soft - self._table.counts().soft[side]:
-            self.tally.counts["ambiguous"] += soft
-            self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
-        return part.count
-
-    @property
-    def in_flight(self) -> int:
-        counts = self._table.counts()
-        sends, receipts = counts.open
-        if self._fold is not None:  # an open copy may be the other half of a folded one
-            return abs(self._folded.count + sends - receipts) or 1
-        return sends + receipts - sum(counts.soft)
-
-    def _open(self, side: Side) -> Fingerprint:
-        product = Fingerprint(self.key)
-        self._table.feed(side, product.add_residues)
-        return product
-
-    def _open_by(self, time: float) -> bool:
-        if self._order is not None and self._order.open_by(time):
+    def _judge(self) -> bool:
+        # A payload that recurs may have a new send on the way, so give that time to show.
+        lead = self._leads[0].seconds if self._leads else 0.0
+        patience = min(self.flow.deadline, ALLOWANCE + lead)
+        if self._collect_late(min(self.coverage[SENT].horizon - patience, self.cutoff)):
             return True
-        return self._copies_by(time)
-
-    def _copies_by(self, time: float) -> bool:
-        return any(self._table.oldest(side, time, 1) for side in Side)
-
-    def _latency(self) -> Latency | None:
-        latency = Latency(*self._table.take_latency())
-        return latency if any(latency.counts) else None
-
-    def judge(self) -> bool:
-        more = self._owed > 0 and self._collect_debts()
+        more = False
         for side in Side:
             self._by_id[side].prune()
-            until = min(self.coverage[side.other].horizon - self.flow.deadline, self.cutoff)
+            until = min(self.coverage[side.other].overdue(self.flow.deadline), self.cutoff)
             if self._fold is not None:
-                more |= self._shed(side, min(until, self._fold_reach), 100 * STEP) == 100 * STEP
+                more |= self._shed(side, until, 100 * STEP, *self._fold_range()) == 100 * STEP
             if overdue := self._table.oldest(side, until, STEP):
                 if not self._by_id[side.other].catch_up(4 * STEP):
                     more = True
                 elif all(self._decide(side, copy) for copy in overdue):
                     more |= len(overdue) == STEP
+        for _ in range(STEP):
+            if not self._late or self._late[0].time > self.horizon:
+                break
+            self._judge_late(self._late.popleft())
+        else:
+            more = True
+        if self._leads and not self._table.oldest(SENT, self._leads[0].time, 1):
+            del self._leads[0]
         if self._fold is not None and not more:
             self._judge_fold()
         if self._order is not None:
             more |= self._judge_order(self._order)
         return more
 
-    def _collect_debts(self) -> bool:
+    def _collect_late(self, until: float) -> bool:
         """Rule 1, early: a late receipt need not wait out a deadline of its own."""
-        # A payload that recurs may have a new send on the way, so give that time to show.
-        until = min(self.coverage[SENT].horizon - ALLOWANCE - self._lead, self.cutoff)
+        if not self._verdicts.findings:
+            return False
         receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
         for copy in receipts:
-            if lost := self._table.facts(copy.residue).lost:
-                self._pay(copy, lost)
+            half, preview = self._half(RECEIVED, copy)
+            self._resolve(half, preview)
+            if not half.copies:
+                self._close(RECEIVED, copy)
         return len(receipts) == STEP
 
-    def _pay(self, receipt: Copy, lost: int) -> None:
-        if lost:
-            self._name("late", RECEIVED, receipt)
-        self._write_off(RECEIVED, receipt, lost=-bool(lost), excused=-(not lost), found=False)
+    def _half(self, side: Side, copy: Copy) -> tuple[Half, str | None]:
+        """What the verdicts need to know of a copy, and its preview."""
+        facts, earliest = self._table.facts(copy.key), copy.earliest
+        if self._leads and side is SENT:
+            earliest -= next((lead.seconds for lead in self._leads if lead.time >= copy.time), 0.0)
+        found, preview = self._describer.id_and_preview(copy.detail)
+        half = Half(copy.key, side, 1, found, copy.size, earliest=earliest, latest=copy.latest)
+        if copy.source:
+            half.source = self._sources.name(copy.source)
+        half.repeat, credit = facts.delivered, facts.credit[side]
+        if sum(facts.seen) > 1:
+            half.recurs_until, half.credited = copy.time, credit > 0
+        if (plain := _plain(copy.key)) != copy.key and (
+            shared := self._table.facts(plain)
+        ).delivered:
+            half.repeat, half.credited = True, half.credited or shared.credit[side] > 0
+        if copy.flags & RETRACTION:
+            half.retraction, half.doubt = True, None if half.repeat else _UNRECORDED
+        elif side is RECEIVED and half.repeat:
+            half.sent_once = facts.seen[SENT] == 1 and not facts.early
+        elif side is RECEIVED and self.flow.duplicates == "allow" and self._lacks_id(copy.key):
+            half.doubt = _NO_ID
+        return half, preview
+
+    def _lacks_id(self, key: bytes) -> bool:
+        return key.endswith(NO_TAG) and all(self._gives_ids)
+
+    def _resolve(self, half: Half, preview: str | None = None, *, late: bool = True) -> None:
+        if self._verdicts.resolve(half, preview, late=late, any_id=self._lacks_id(half.key)):
+            self._table.amend(half.key, half.side, 0, True)
+
+    def _close(self, side: Side, copy: Copy) -> None:
+        self._table.write_off(copy.key)
+        if copy.flags & SOFT:  # it has turned out to be a message
+            self._count(side, 1)
 
     def _decide(self, side: Side, copy: Copy) -> bool:
-        """Apply the rules to an overdue copy. False means that it must wait for one with its id."""
-        facts = self._table.facts(copy.residue)
-        if side is RECEIVED and (facts.lost or facts.excused > 0):
-            self._pay(copy, facts.lost)
-            return True
-        if copy.flags & SOFT:
-            self.tally.counts["ambiguous"] += 1
-            self._write_off(side, copy, found=False)
-            return True
-        if facts.first <= self._fold_reach:
-            self._shed(side, copy.time, 1)
-            return True
-
-        span = self._excuse(side, facts.first, copy.time)
-        repeat = side is RECEIVED and facts.delivered and not copy.flags & RETRACTION
-        if not repeat and (other := self._same_id(side, copy)) is not None:
-            closing = self.horizon >= self.cutoff
-            if self.coverage[side].horizon < other.time + self.flow.deadline and not closing:
-                return False
-            if not (
-                span
-                and self._excuse(side.other, self._table.facts(other.residue).first, other.time)
-            ):
-                send, receipt = (copy, other) if side is SENT else (other, copy)
-                self._name("corrupted", RECEIVED, receipt)
-                self._write_off(RECEIVED, receipt)
-                self._write_off(SENT, send, excused=1)
+        """Apply the rules to an overdue copy. False means that it must wait for another."""
+        half, preview = self._half(side, copy)
+        if self._verdicts.findings:
+            self._resolve(half, preview)
+            if not half.copies:
+                self._close(side, copy)
                 return True
-
-        # Start-up could hide an earlier send of any payload. Excusing one that was seen to be sent
-        # just once, after the audit began, would hide every duplicate of the first deadline.
-        sent_once = repeat and facts.sends == 1
-        if span and span.startup and sent_once and not span.overlaps(facts.first, math.inf):
-            span = None
-        if span is None:
-            self._accuse(side, copy, facts.delivered)
-        elif side is SENT and facts.excused < 0:  # the other half of an unverified receipt
-            self._write_off(side, copy, excused=1, found=False)
+        if all(self._gives_ids) and (other := self._by_id[side.other].same_payload(copy.key)):
+            if not (other.key.endswith(NO_TAG) or self._is_overdue(side.other, other)):
+                return False  # its own half may still come
+            self._pair(half, copy, other)
+        elif copy.flags & SOFT:
+            self._drop_ambiguous(side, copy)
+        elif self._may_be_folded(half):
+            self._shed(side, copy.time, 1)
+        elif other := self._same_id(half, copy):
+            if not self._is_overdue(side.other, other):
+                return False
+            self._compare(half, preview, other)
         else:
-            self._write_off_unverified(
-                side, copy, self._unverified(span, self._earliest_send(side, copy.time))
-            )
+            self._write_off(half, preview)
         return True
 
-    def _accuse(self, side: Side, copy: Copy, delivered: bool) -> None:
-        retraction, doubt = copy.flags & RETRACTION, None
-        if retraction and not delivered:
-            doubt = "a probe retracted a message that it was not seen to record"
-        elif side is RECEIVED and self._unnamed > 0 and not delivered:
-            doubt = "these may be late arrivals from a fold, whose messages are not known"
-            self._unnamed -= 1
-        if doubt is not None:
-            self.tally.doubt(doubt)
-            self._name("unverified", side, copy, doubt)
-            self._write_off(side, copy)
-        elif side is SENT:
-            self._name("lost", side, copy)
-            self._write_off(side, copy, lost=1)
-        elif delivered and not retraction:
-            self._name("duplicated", side, copy)
-            self._write_off(side, copy, found=self.flow.duplicates == "fault")
-        else:
-            self._name("unexpected", side, copy)
-            self._write_off(side, copy)
+    def _is_overdue(self, side: Side, copy: Copy) -> bool:
+        horizon = self.coverage[side.other].horizon
+        return horizon >= copy.time + self.flow.deadline or self.horizon >= self.cutoff
 
-    def _excuse(self, side: Side, first: float, time: float) -> Span | None:
-        earliest = self._earliest_send(side, first)
-        return self.coverage[side.other].excuse(earliest, time + self.flow.deadline)
+    def _pair(self, half: Half, copy: Copy, other: Copy) -> None:
+        """Rule 2. Its excuse is handed on, as the table does for copies with one key."""
+        delivered = not (copy.flags | other.flags) & RETRACTION
+        self.tally.counts["delivered"] += delivered
+        excused = self._verdicts.own_excuse(half) is not None
+        self._table.amend(_plain(copy.key), half.side, excused, delivered)
+        self._close(half.side, copy)
+        self._close(half.side.other, other)
 
-    def _earliest_send(self, side: Side, time: float) -> float:
-        """When a message that was seen at this time may have been sent."""
-        return time if side is SENT else time - self.flow.deadline
+    def _drop_ambiguous(self, side: Side, copy: Copy) -> None:
+        self.tally.counts["ambiguous"] += 1
+        self._table.write_off(copy.key)
+        self._balance.set_aside(side, copy.key[:RESIDUE_BYTES], 1)
 
-    def _write_off_unverified(self, side: Side, copy: Copy, reason: str) -> None:
-        self._name("unverified", side, copy, reason)
-        self._write_off(side, copy, excused=1 if side is SENT else -1)
-
-    def _same_id(self, side: Side, copy: Copy) -> Copy | None:
-        others = self._by_id[side.other]
-        if not others or (wanted := self._describer.id_of(copy.detail)) is None:
+    def _same_id(self, half: Half, copy: Copy) -> Copy | None:
+        if half.id is None or (half.side is RECEIVED and half.repeat and not half.retraction):
             return None
-        other = others.oldest(wanted)
-        if other is None or abs(other.time - copy.time) > self.flow.deadline:
-            return None
-        return other
+        other = self._by_id[half.side.other].same_id(half.id)
+        apart = other and max(other.earliest - copy.latest, copy.earliest - other.latest)
+        return other if apart is not None and apart <= self.flow.deadline else None
 
-    def _name(self, kind: str, side: Side, copy: Copy, reason: str | None = None) -> None:
-        finding = self.tally.find(kind, 1, reason)
-        key = copy.residue + copy.detail.encode() if isinstance(copy.detail, str) else copy.residue
-        self.tally.name(finding, key, 1, self._room, lambda: self._describer.named(side, copy))
-
-    def _write_off(
-        self, side: Side, copy: Copy, *, lost: int = 0, excused: int = 0, found: bool = True
-    ) -> None:
-        """Close a copy. What is `found` shows in the next report's fingerprints."""
-        self._table.write_off(copy.residue, lost, excused)
-        self._owed += lost
-        if found:
-            self._found[side].add_residues(copy.residue)
+    def _compare(self, half: Half, preview: str | None, other: Copy) -> None:
+        """Rule 5."""
+        partner, partner_preview = self._half(half.side.other, other)
+        if self._verdicts.findings:
+            self._resolve(partner)
+        if not partner.copies:
+            self._close(partner.side, other)
+        excused = self._verdicts.excuse(half) and self._verdicts.excuse(partner)
+        if not partner.copies or excused or self._may_be_folded(partner):
+            return self._write_off(half, preview)
+        self._table.write_off(half.key)
+        self._close(partner.side, other)
+        if half.side is SENT:
+            self._verdicts.corrupted(half, partner, partner_preview)
         else:
-            self._running[side].remove_residues(copy.residue)
+            self._verdicts.corrupted(partner, half, preview)
 
-    def _judge_fold(self) -> None:
-        sends, receipts = self._table.counts().open
-        # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
-        if self._folded.count + sends == receipts and not self._fold_tried:
-            self._fold_tried = True
-            if (self._folded * self._open(SENT) / self._open(RECEIVED)).empty:
-                self._shed(SENT, math.inf, sends)
-                self._shed(RECEIVED, math.inf, receipts)
-        if self._fold_balances():
-            return
-        reach = self._fold_reach
-        if self.horizon < reach or self._copies_by(reach):
-            return
-        doubt, deadline = None, self.flow.deadline
-        if self.horizon < self._last_seen + deadline or self._copies_by(math.inf):
-            # On a live bus, the other half of a recurring payload can match a later copy and roll
-            # on for ever. Two more deadlines show whether any payload recurs.
-            if self.horizon < reach + 2 * deadline:
-                return
-            if self._table.recurs_across(reach):
-                doubt = "a payload that keeps recurring may have been folded (max_tracked)"
-                for coverage in self.coverage:
-                    coverage.add_blind_span(reach, reach, doubt)
-        self._unnamed += max(0, self._drop_fold(doubt))
+    def _write_off(self, half: Half, preview: str | None) -> None:
+        if half.credited and self._verdicts.own_excuse(half) is None:
+            own = self._table.facts(half.key).credit[half.side]
+            self._table.amend(half.key if own else _plain(half.key), half.side, -1, False)
+        self._table.write_off(half.key)
+        self._verdicts.decide(half, preview)
+
+    def _judge_late(self, pair: LatePair) -> None:
+        """The receipt may instead be that of another copy, if this one's went unseen."""
+        recurs = self._table.facts(pair.send.key).seen[SENT] > 1
+        if recurs or self._fold is not None or self._verdicts.excuse(pair.send):
+            self.tally.counts["delivered"] += 1
+        else:
+            self._verdicts.late(pair.send, pair.preview)
 
     def forget_order(self, reason: str | None) -> None:
         """What has been seen so far says nothing about order."""
@@ -336,10 +340,10 @@ class Ledger(BaseLedger):
                 self.tally.doubt(reason)
 
     def _judge_order(self, order: Order) -> bool:
-        closing = self.horizon >= self.cutoff and not self._copies_by(self.cutoff)
+        closing = self.horizon >= self.cutoff and not self._overdue_by(self.cutoff)
         overtaken, more = order.judge(self.coverage, self.cutoff, closing, STEP)
-        for copy in overtaken:
-            self._name("reordered", SENT, copy)
+        for send, preview in overtaken:
+            self._verdicts.report(send, None, preview)
         if order.take_overflow():
             self.tally.doubt("more messages are open than can be checked for order (max_tracked)")
         return more
@@ -348,38 +352,152 @@ class Ledger(BaseLedger):
         for side in Side:
             while copies := self._table.oldest(side, self.cutoff, STEP):
                 for copy in copies:
-                    if copy.flags & SOFT:
-                        self.tally.counts["ambiguous"] += 1
-                        self._write_off(side, copy, found=False)
+                    if copy.earliest > self._end:  # it was never to be judged
+                        self._table.write_off(copy.key)
+                        self._balance.set_aside(side, copy.key[:RESIDUE_BYTES], 1)
+                    elif copy.flags & SOFT:
+                        self._drop_ambiguous(side, copy)
                     else:
-                        self.tally.doubt(reason)
-                        self._write_off_unverified(side, copy, reason)
+                        half, preview = self._half(side, copy)
+                        half.doubt = reason
+                        self._write_off(half, preview)
+        while self._late:
+            self._judge_late(self._late.popleft())
+
+    # The fold
+
+    def _make_room(self, counts: Counts, now: float) -> None:
+        excess = sum(counts.open) - self.flow.max_tracked
+        while excess > 0:
+            heads = [self._table.oldest(side, math.inf, 1) for side in Side]
+            times = [head[0].time if head else math.inf for head in heads]
+            side = Side(times.index(min(times)))
+            excess -= self._shed(side, times[side.other], excess, overload=now)
+
+    def _shed(
+        self,
+        side: Side,
+        until: float,
+        limit: int,
+        start: float = -math.inf,
+        end: float = math.inf,
+        *,
+        overload: float | None = None,
+    ) -> int:
+        """Move the oldest copies into the fold: as its other halves, or for want of room."""
+        soft = self._table.counts().soft[side]
+        shed, part = self._table.shed(side, until, limit, start, end), Fingerprint(self.key)
+        if overload is not None:
+            self._widen_fold(When(overload, shed.earliest, shed.latest))
+        assert self._fold is not None
+        part.add_residues(shed.residues)
+        self._into_fold(side, part)
+        self._fold.include(shed.earliest, shed.latest)
+        if shed.credited and self.coverage[side.other].spans:
+            self._fold.doubt = "a payload that has recurred since a blind span was folded"
+        if soft := soft - self._table.counts().soft[side]:
+            self.tally.counts["ambiguous"] += soft
+            self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
+        return part.count
+
+    def _may_be_folded(self, half: Half) -> bool:
+        if self._fold is None:
+            return False
+        start, end = self._fold_range()
+        if half.recurs_until is not None:
+            end = self._fold.mark + (0.0 if half.side is SENT else self.flow.deadline)
+        return half.credited or (half.last >= start and half.earliest <= end)
+
+    def _judge_fold(self) -> None:
+        assert self._fold is not None
+        sends, receipts = self._table.counts().open
+        # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
+        if self._folded.count + sends == receipts and not self._fold_tried:
+            self._fold_tried = True
+            if (self._folded * self._open(SENT) / self._open(RECEIVED)).empty:
+                self._shed(SENT, math.inf, sends)
+                self._shed(RECEIVED, math.inf, receipts)
+        mark, deadline = self._fold.mark, self.flow.deadline
+        if self._fold_balances() or self.horizon < mark or self._table.earliest() <= mark:
+            return
+        doubt = None
+        if self.horizon < self._last_seen + deadline or self._overdue_by(math.inf):
+            # On a live bus, the other half of a recurring payload can match a later copy and roll
+            # on for ever. Two more deadlines show whether any payload recurs.
+            if self.horizon < mark + 2 * deadline:
+                return
+            if self._table.recurs_after(self.horizon - 2 * deadline):
+                doubt = "a payload that keeps recurring may have been folded (max_tracked)"
+        self._drop_fold(doubt)
+
+    # For the report
+
+    @property
+    def in_flight(self) -> int:
+        counts = self._table.counts()
+        sends, receipts = counts.open
+        if self._fold is not None:  # an open copy may be the other half of a folded one
+            return abs(self._folded.count + sends - receipts) or 1
+        return sends + receipts - sum(counts.soft) + len(self._late)
+
+    def _open(self, side: Side) -> Fingerprint:
+        product = Fingerprint(self.key)
+        self._table.feed(side, product.add_residues)
+        return product
+
+    def _open_by(self, time: float) -> bool:
+        return self._overdue_by(time) or (self._order is not None and self._order.open_by(time))
+
+    def _overdue_by(self, time: float) -> bool:
+        if self._late and self._late[0].send.earliest <= min(time, self._end):
+            return True
+        return any(self._table.oldest(side, time, 1) for side in Side)
+
+    def _oldest_open(self) -> tuple[float, str]:
+        late = (pair.send.earliest for pair in self._late)
+        order = self._order.earliest() if self._order is not None else math.inf
+        oldest = min(self._table.earliest(), order, min(late, default=math.inf))
+        return oldest, "evidence from some time ago has only just come, and is being judged"
+
+    def _latency(self) -> Latency | None:
+        latency = Latency(*self._table.take_latency())
+        return latency if any(latency.counts) else None
+
+    # Storing
 
     def state(self) -> LedgerState:
-        """All but the history. It shares objects with the ledger, so encode it at once."""
+        """All but the histories. It shares objects with the ledger, so encode it at once."""
         self._table.describe(self._describer.describe)
-        items, copies, details = self._table.dump_open()
-        order = self._order.state() if self._order is not None else None
         return LedgerState(
             self._base_state(),
-            items,
-            copies,
-            details,
-            self._owed,
-            self._unnamed,
+            *self._table.dump_open(),
             self._last_seen,
-            order,
+            self._order.state() if self._order is not None else None,
+            self._gives_ids,
+            self._sources.names,
+            self._sources.next,
+            self._leads,
+            list(self._late),
+            self._fold_mark,
         )
 
-    def history(self, everything: bool) -> bytes:
-        """The settled items: all, or those that changed since the last call."""
-        return self._table.dump_settled(everything)
+    def histories(self) -> dict[str, Callable[[bool], bytes]]:
+        return super().histories() | {"settled": self._table.dump_settled}
 
-    def restore(self, state: LedgerState, history: list[bytes]) -> None:
-        self._restore_base(state.base)
-        for part in history:
-            self._table.load(part, b"", [])
+    def restore(self, state: LedgerState, histories: Mapping[str, list[bytes]]) -> None:
+        self._fold_mark = state.fold_mark
+        self._restore_base(state.base, histories)
+        for piece in histories.get("settled", []):
+            self._table.load(piece, b"", [])
         self._table.load(state.items, state.copies, state.details)
-        self._owed, self._unnamed, self._last_seen = state.owed, state.unnamed, state.last_seen
+        self._gives_ids, self._last_seen = state.gives_ids, state.last_seen
+        if all(self._gives_ids):
+            self._table.use_ids()
+        self._sources = Sources(state.sources, state.next_source)
+        self._leads, self._late = state.leads, deque(state.late)
         if self._order is not None and state.order is not None:
             self._order.restore(state.order)
+
+
+def _plain(key: bytes) -> bytes:
+    return key[:RESIDUE_BYTES] + NO_TAG

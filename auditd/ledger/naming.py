@@ -1,13 +1,15 @@
-"""Ids and previews, read from messages only when a finding needs them."""
+"""Ids, previews and sources. Ids are read from messages only when a finding needs them."""
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
-from auditd.kernel.records import Copy
-from auditd.ledger.events import SENT, Named, Side
+from auditd.kernel.records import MAX_SOURCES, NO_TAG, RETRACTION, Copy
+from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.ledger.events import SENT, Side
 from auditd.protocol.rules import id_reader, payload
 from auditd.text import as_text
 
@@ -33,58 +35,94 @@ class Describer:
         found = self._read_id(detail) if self._read_id else None
         return (found, as_text(payload(detail)[: self._preview])) if self._preview else found
 
-    def id_of(self, detail: Any) -> str | None:
+    def id_and_preview(self, detail: Any) -> tuple[str | None, str | None]:
         described = self.describe(detail)
-        return described[0] if isinstance(described, tuple) else described
+        return described if isinstance(described, tuple) else (described, None)
 
-    def named(self, side: Side, copy: Copy) -> Named:
-        described = self.describe(copy.detail)
-        found, preview = described if isinstance(described, tuple) else (described, None)
-        return Named(found, 1, copy.size, copy.time, side, preview)
+
+class Sources:
+    """Numbers for the names of the processes that record. The oldest is given out again."""
+
+    def __init__(self, names: list[str] | None = None, next: int = 0) -> None:
+        self.names, self.next = names or [], next
+        self._numbers = {name: at + 1 for at, name in enumerate(self.names)}
+
+    def number(self, name: str | None) -> int:
+        if not name:
+            return 0
+        if name not in self._numbers:
+            at, self.next = self.next, (self.next + 1) % (MAX_SOURCES - 1)
+            if at < len(self.names):
+                del self._numbers[self.names[at]]
+            self.names[at : at + 1], self._numbers[name] = [name], at + 1
+        return self._numbers[name]
+
+    def name(self, number: int) -> str | None:
+        return self.names[number - 1] if 0 < number <= len(self.names) else None
 
 
 class IdIndex:
-    """The open copies of one side, by id. It is brought up to date only when it is asked."""
+    """The open copies of one side, by id and by payload. It catches up only when it is asked."""
 
     def __init__(self, table: kernel.Table, side: Side, describer: Describer) -> None:
         self._table = table
         self._side = side
         self._describer = describer
-        self._by_id: dict[str, bytes | deque[bytes]] = {}
+        self.clear()
+
+    def clear(self) -> None:
+        # From an id or a residue to keys. Most have one, and a deque is ten times the size.
+        self._keys: dict[str | bytes, bytes | deque[bytes]] = {}
         self._size = 0
+        self._table.rewind(self._side, _ID_CURSOR)
 
     def catch_up(self, limit: int) -> bool:
         """Index up to `limit` more copies. True when none are left."""
         copies = self._table.scan(self._side, _ID_CURSOR, math.inf, limit)
         for copy in copies:
-            residue = copy.residue
-            if (found := self._describer.id_of(copy.detail)) is None:
-                continue
-            self._size += 1
-            others = self._by_id.get(found)
-            if isinstance(others, deque):
-                others.append(residue)
-            else:  # most ids are unique, and a deque is ten times the size of a residue
-                self._by_id[found] = residue if others is None else deque([others, residue])
+            if (found := self._describer.id_and_preview(copy.detail)[0]) is not None:
+                self._size += 1
+                self._add(found, copy.key)
+                if not copy.key.endswith(NO_TAG):
+                    self._add(copy.key[:RESIDUE_BYTES], copy.key)
         return len(copies) < limit
+
+    def _add(self, name: str | bytes, key: bytes) -> None:
+        others = self._keys.get(name)
+        if isinstance(others, deque):
+            others.append(key)
+        else:
+            self._keys[name] = key if others is None else deque([others, key])
 
     def prune(self) -> None:
         """Start afresh when most of what is indexed has since been matched."""
         if self._size and self._size > 2 * self._table.counts().open[self._side]:
-            self._by_id, self._size = {}, 0
-            self._table.rewind(self._side, _ID_CURSOR)
+            self.clear()
 
-    def __bool__(self) -> bool:
-        return bool(self._by_id)
+    def _open(self, name: str | bytes) -> Iterator[Copy]:
+        """The open copies under a name, oldest first. One that is passed over is forgotten."""
+        entry = self._keys.get(name)
+        keys = entry if isinstance(entry, deque) else deque([entry] if entry else [])
+        while keys:
+            if (copy := self._table.head(self._side, keys[0])) is not None:
+                yield copy
+            keys.popleft()
 
-    def oldest(self, wanted: str) -> Copy | None:
-        """The oldest open copy with this id that nothing else accounts for."""
-        entry = self._by_id.get(wanted)
-        residues = entry if isinstance(entry, deque) else deque([entry] if entry else [])
-        while residues:
-            if (copy := self._table.head(self._side, residues[0])) is not None:
-                facts = self._table.facts(residues[0])
-                if self._side is SENT or not (facts.lost or facts.excused > 0 or facts.delivered):
-                    return copy
-            residues.popleft()
+    def same_id(self, wanted: str) -> Copy | None:
+        """The oldest open copy with this id that is no duplicate."""
+        for copy in self._open(wanted):
+            duplicate = self._side is not SENT and self._table.facts(copy.key).delivered
+            if not duplicate and not copy.flags & RETRACTION:
+                return copy
         return None
+
+    def same_payload(self, key: bytes) -> Copy | None:
+        """The oldest open copy of this payload under another key, if ids cannot tell them apart."""
+        residue = key[:RESIDUE_BYTES]
+        if not key.endswith(NO_TAG):
+            if copy := self._table.head(self._side, residue + NO_TAG):
+                return copy
+            # A copy without an id may have been matched with the half of either.
+            if not self._table.facts(residue + NO_TAG).delivered:
+                return None
+        return next(self._open(residue), None)

@@ -19,19 +19,29 @@ from auditd.config import Flow
 from auditd.fingerprint import Key
 from auditd.fingerprint.queue import QueueFingerprint
 from auditd.kernel import table as kernel
-from auditd.kernel.records import Copy
+from auditd.kernel.records import NO_TAG, When
 from auditd.kernel.residues import pack, unpack
 from auditd.ledger.coverage import Coverage
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
+from auditd.ledger.halves import Half
 from auditd.ledger.naming import MAX_HELD, Describer, Description
 
 # A queued copy is a few Python objects, some 300 bytes in all.
 MAX_QUEUED = 500_000
 
 
+class _Batch(Struct, gc=False, array_like=True):
+    """What the entries of one piece of evidence share."""
+
+    time: float
+    earliest: float
+    latest: float
+    source: str | None = None
+
+
 class _Entry(Struct, gc=False):
     residue: int
-    time: float
+    batch: _Batch
     size: int
     detail: object
 
@@ -46,7 +56,7 @@ class _Payload:
 
 
 class OrderState(Struct):
-    queues: list[list[tuple[bytes, float, int, Description]]]
+    queues: list[list[tuple[bytes, _Batch, int, Description]]]
     marks: dict[bytes, tuple[int, bool]]
 
 
@@ -66,13 +76,14 @@ class Order:
         self._payloads: dict[int, _Payload] = {}
         self._held = self._spent = 0
 
-    def add(self, side: Side, evidence: Evidence, now: float) -> None:
+    def add(self, side: Side, evidence: Evidence, when: When) -> None:
+        batch = _Batch(*when, evidence.source)
         residues, sizes = unpack(evidence.residues), memoryview(evidence.sizes).cast("I")
         details = evidence.details if side is SENT else None
         if details is not None and self._held > MAX_HELD:
             details = [self._describer.describe(detail) for detail in details]
         for x, size, detail in zip(residues, sizes, details or [None] * len(sizes), strict=True):
-            self._append(side, _Entry(x, now, size, detail))
+            self._append(side, _Entry(x, batch, size, detail))
         if self._prints[SENT] == self._prints[RECEIVED] and not self._spent:
             self.clear()
         self._strip()
@@ -81,7 +92,7 @@ class Order:
             self.clear()
 
     def _append(self, side: Side, entry: _Entry) -> None:
-        x, time = entry.residue, entry.time
+        x, time = entry.residue, entry.batch.time
         self._queues[side].append(entry)
         self._prints[side].append_residue(x)
         payload = self._payloads.get(x) or self._payloads.setdefault(x, _Payload([0, 0], time))
@@ -116,17 +127,17 @@ class Order:
 
     def judge(
         self, coverage: list[Coverage], cutoff: float, closing: bool, limit: int
-    ) -> tuple[list[Copy], bool]:
-        """The sends found overtaken, and whether there is more to do at once."""
+    ) -> tuple[list[tuple[Half, str | None]], bool]:
+        """The overtaken sends, with their previews, and whether there is more to do at once."""
         horizon = min(side.horizon for side in coverage)
         quiet = math.inf if closing else horizon - self._deadline
-        overtaken: list[Copy] = []
+        overtaken: list[tuple[Half, str | None]] = []
         for _ in range(limit):
             self._strip()
             fronts = [
                 (side, queue[0]) for side, queue in zip(Side, self._queues, strict=True) if queue
             ]
-            if not any(entry.time <= min(quiet, cutoff) for _, entry in fronts):
+            if not any(entry.batch.time <= min(quiet, cutoff) for _, entry in fronts):
                 return overtaken, False
             verdicts = [(side, self._trust(entry, quiet, coverage)) for side, entry in fronts]
             if spoilt := [side for side, trusted in verdicts if trusted is False]:
@@ -134,38 +145,54 @@ class Order:
             elif [trusted for _, trusted in verdicts] == [True, True]:
                 self._payloads[self._queues[SENT][0].residue].spent += 1
                 self._spent += 1
-                send = self._pop(SENT)
-                overtaken.append(Copy(pack([send.residue]), send.time, send.size, 0, send.detail))
+                overtaken.append(self._name(self._pop(SENT)))
             else:
                 return overtaken, False
         return overtaken, True
 
+    def _name(self, send: _Entry) -> tuple[Half, str | None]:
+        (found, preview), batch = self._describer.id_and_preview(send.detail), send.batch
+        key, earliest, latest = pack([send.residue]) + NO_TAG, batch.earliest, batch.latest
+        half = Half(key, SENT, 1, found, send.size, batch.source, earliest=earliest, latest=latest)
+        half.kind = "reordered"
+        return half, preview
+
     def _trust(self, entry: _Entry, quiet: float, coverage: list[Coverage]) -> bool | None:
         """Whether the payload at a front is trusted, or None if it is too early to say."""
-        x, time = entry.residue, entry.time
+        x, time = entry.residue, entry.batch.time
         payload, deadline = self._payloads[x], self._deadline
         if payload.spoilt:
             return False
         if payload.last > quiet:
             payload.spoilt = time + deadline <= quiet
             return False if payload.spoilt else None
-        latest = payload.last + deadline
-        unseen_send = coverage[SENT].excuse(time - deadline, latest) is not None
+        earliest, latest = entry.batch.earliest, payload.last + deadline
+        unseen_send = coverage[SENT].excuse(earliest - deadline, latest) is not None
         sends, receipts = payload.queued[SENT], payload.queued[RECEIVED] - payload.spent
         if sends == receipts:  # unless an unseen send and an unseen receipt happen to cancel
-            payload.spoilt = unseen_send and coverage[RECEIVED].excuse(time, latest) is not None
+            payload.spoilt = unseen_send and coverage[RECEIVED].excuse(earliest, latest) is not None
         else:
             payload.spoilt = unseen_send or not (1 == sends < receipts and self._sent_once(x))
         return not payload.spoilt
 
     def _sent_once(self, x: int) -> bool:
-        try:
-            return self._table.facts(pack([x])).sends == 1
-        except KeyError:  # the history has moved on
-            return False
+        """Whether a payload that has one send in the queue had no other in its run."""
+        residue = pack([x])
+        send = next(entry for entry in self._queues[SENT] if entry.residue == x)
+        keys = {residue + NO_TAG, self._table.key(residue, send.detail)}
+        seen = [self._table.facts(key).seen for key in keys]
+        # Receipts under other ids are of other sends.
+        queued = self._payloads[x].queued[RECEIVED]
+        return sum(s[SENT] for s in seen) == 1 and sum(s[RECEIVED] for s in seen) >= min(
+            255, queued
+        )
+
+    def earliest(self) -> float:
+        """When the messages at the fronts passed."""
+        return min((queue[0].batch.earliest for queue in self._queues if queue), default=math.inf)
 
     def open_by(self, time: float) -> bool:
-        return any(queue and queue[0].time <= time for queue in self._queues)
+        return any(queue and queue[0].batch.time <= time for queue in self._queues)
 
     def take_overflow(self) -> bool:
         overflowed, self._overflowed = self._overflowed, False
@@ -175,7 +202,7 @@ class Order:
         describe = self._describer.describe
         return OrderState(
             [
-                [(pack([e.residue]), e.time, e.size, describe(e.detail)) for e in queue]
+                [(pack([e.residue]), e.batch, e.size, describe(e.detail)) for e in queue]
                 for queue in self._queues
             ],
             {
@@ -187,8 +214,8 @@ class Order:
 
     def restore(self, state: OrderState) -> None:
         for side, queue in zip(Side, state.queues, strict=True):
-            for residue, time, size, detail in queue:
-                self._append(side, _Entry(unpack(residue)[0], time, size, detail))
+            for residue, batch, size, detail in queue:
+                self._append(side, _Entry(unpack(residue)[0], batch, size, detail))
         for residue, marks in state.marks.items():
             payload = self._payloads[unpack(residue)[0]]
             payload.spent, payload.spoilt = marks

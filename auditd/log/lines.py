@@ -1,10 +1,14 @@
 """Log lines as dictionaries, which the log, the store, the routes and `findings` share."""
 
+import hashlib
+import math
+from collections.abc import Callable
 from typing import Any
 
 from auditd.audit.actions import PointReport
+from auditd.audit.history import Event
 from auditd.dates import iso, to_unix
-from auditd.ledger import Finding, Named
+from auditd.ledger import Finding, Named, Resolution
 
 Line = dict[str, Any]
 
@@ -18,57 +22,91 @@ def listing(finding: Line, messages: list[Line]) -> Line:
     return finding | {"omitted": finding["count"] - listed, "messages": messages}
 
 
-def shortened(finding: Line, most: int) -> Line:
-    return listing(finding, finding["messages"][:most])
+def shown(stored: Line, most: int | None = None) -> Line:
+    """A stored line with its first messages, and without what ties it to its outcomes."""
+    messages = [{k: v for k, v in m.items() if k != "ref"} for m in stored["messages"][:most]]
+    return listing({k: v for k, v in stored.items() if k != "serial"}, messages)
 
 
-def _head(event: str, level: str, unix: float, reported: PointReport) -> Line:
-    line = {"event": event, "level": level, "timestamp": iso(unix)}
-    after = reported.settings.points[reported.point].after
-    return line | {"flow": reported.flow, "point": reported.point, "after": after}
+def _ref(secret: bytes) -> str:
+    return hashlib.blake2s(secret, digest_size=6).hexdigest() if secret else ""
 
 
-def report_line(reported: PointReport, unix: float) -> Line:
-    report = reported.report
-    line = _head("report", _STATUS_LEVELS.get(report.status, "info"), unix, reported)
-    line |= {"status": report.status, "overall": report.overall}
-    if report.reason is not None:
-        line["reason"] = report.reason
-    line |= report.counts | {"in_flight": report.in_flight}
-    if (latency := report.latency) is not None:
-        figures = latency.quantile(0.5), latency.quantile(0.99), latency.longest
-        line["latency"] = {
-            n: round(f, 6) for n, f in zip(("p50", "p99", "max"), figures, strict=True)
-        }
-    line["evidence"] = reported.settings.evidence(reported.point)
-    return line | {
-        "fingerprints": dict(zip(_SIDES, report.tags, strict=True)),
-        "totals": report.totals,
-    }
+class Lines:
+    """The lines of one point's report."""
 
+    def __init__(self, reported: PointReport, runs: list[tuple[float, float]], unix: float) -> None:
+        self._reported, self._report, self._unix = reported, reported.report, unix
+        self._date: Callable[[float], str] = lambda time: iso(to_unix(runs, time))
 
-def finding_line(
-    reported: PointReport, finding: Finding, runs: list[tuple[float, float]], unix: float
-) -> Line:
-    def message(named: Named) -> Line:
+    def _head(self, event: str, level: str) -> Line:
+        flow, point, settings = self._reported.flow, self._reported.point, self._reported.settings
+        line = {"event": event, "level": level, "timestamp": iso(self._unix)}
+        return line | {"flow": flow, "point": point, "after": settings.points[point].after}
+
+    def report(self) -> Line:
+        report = self._report
+        line = self._head("report", _STATUS_LEVELS.get(report.status, "info"))
+        line |= {"status": report.status, "overall": report.overall}
+        if report.reason is not None:
+            line["reason"] = report.reason
+        line |= report.counts | {"in_flight": report.in_flight}
+        line |= {"missing": report.missing, "unresolved": report.unresolved}
+        line |= {"verified_until": self._date(report.verified_until), "lag": round(report.lag, 3)}
+        if (latency := report.latency) is not None:
+            figures = latency.quantile(0.5), latency.quantile(0.99), latency.longest
+            names = "p50", "p99", "max"
+            line["latency"] = {n: round(f, 6) for n, f in zip(names, figures, strict=True)}
+        line["evidence"] = self._reported.settings.evidence(self._reported.point)
+        tags = dict(zip(_SIDES, report.tags, strict=True))
+        return line | {"fingerprints": tags, "totals": report.totals}
+
+    def findings(self) -> list[Line]:
+        """As they are stored: with all of their messages."""
+        return list(map(self._finding, self._report.findings))
+
+    def _finding(self, finding: Finding) -> Line:
+        settings, kind = self._reported.settings, finding.kind
+        harmless = kind == "late" or (kind == "duplicated" and settings.duplicates == "allow")
+        level = "info" if harmless else "warning" if kind == "unverified" else "error"
+        line = self._head("finding", level)
+        line |= {"kind": kind, "evidence": settings.evidence(self._reported.point)}
+        line |= {"count": finding.count, "serial": self._report.serial}
+        if finding.net is not None:
+            line["net"] = finding.net
+        if finding.reason is not None:
+            line["reason"] = finding.reason
+        line["events"] = list(map(self._event, self._reported.events[kind]))
+        messages = [self._message(m) | {"ref": _ref(ref)} for ref, m in finding.messages.items()]
+        return listing(line, messages)
+
+    def resolutions(self, most: int | None) -> list[Line]:
+        return [self._resolution(resolution, most) for resolution in self._report.resolutions]
+
+    def _resolution(self, resolution: Resolution, most: int | None) -> Line:
+        line = self._head("resolved", "info") | {"kind": resolution.kind}
+        line |= {"outcome": resolution.outcome, "count": resolution.count}
+        return listing(line, list(map(self._message, resolution.messages[:most])))
+
+    def outcomes(self) -> list[tuple[int | None, str, str, str | None, int, str]]:
+        """As `outcomes.py` reads them back."""
+        return [
+            (it.serial, it.kind, _ref(it.ref), it.id, it.copies, it.outcome)
+            for it in self._report.outcomes
+        ]
+
+    def _message(self, named: Named) -> Line:
         line: Line = {"id": named.id, "copies": named.copies, "size": named.size}
-        line |= {"seen": iso(to_unix(runs, named.seen)), "side": _SIDES[named.side]}
-        if named.window is not None:
-            line["window"] = named.window
-        if named.preview is not None:
-            line["preview"] = named.preview
-        return line
+        if math.isfinite(named.seen):
+            line["seen"] = self._date(named.seen)
+        line["side"] = _SIDES[named.side]
+        optional = {"source": named.source, "window": named.window, "preview": named.preview}
+        return line | {name: value for name, value in optional.items() if value is not None}
 
-    allowed = finding.kind == "duplicated" and reported.settings.duplicates == "allow"
-    level = "info" if allowed or finding.kind == "late" else "error"
-    line = _head("finding", "warning" if finding.kind == "unverified" else level, unix, reported)
-    line |= {
-        "kind": finding.kind,
-        "evidence": reported.settings.evidence(reported.point),
-        "count": finding.count,
-    }
-    if finding.net is not None:
-        line["net"] = finding.net
-    if finding.reason is not None:
-        line["reason"] = finding.reason
-    return listing(line, list(map(message, finding.messages)))
+    def _event(self, event: Event) -> Line:
+        line: Line = {"event": event.name, "time": self._date(event.first)}
+        if event.last > event.first:
+            line["until"] = self._date(event.last)
+        optional = {"point": event.point, "probe": event.probe, "reason": event.reason}
+        line |= {name: value for name, value in optional.items() if value is not None}
+        return line | ({"count": event.count} if event.count > 1 else {})

@@ -7,6 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import structlog
@@ -83,6 +84,16 @@ def _write(data: bytes) -> None:
             select.select([], [_STDOUT], [])
 
 
+@dataclass
+class _Quiet:
+    """The lines of one event since `start`."""
+
+    start: float
+    kinds: set[str] = field(default_factory=set)
+    suppressed: int = 0
+    last: tuple[str, str, dict[str, Any]] | None = None  # of those: its kind, level and fields
+
+
 class Log:
     def __init__(self, sink: Sink, log_format: str) -> None:
         self.sink = sink
@@ -94,7 +105,7 @@ class Log:
             wrapper_class=structlog.BoundLogger,
             cache_logger_on_first_use=True,
         )
-        self._quiet: dict[str, tuple[float, set[str], int]] = {}
+        self._quiet: dict[str, _Quiet] = {}
         self._dropped = 0
 
     def _render(
@@ -124,17 +135,28 @@ class Log:
         self, event: str, level: str = "warning", extra: Mapping[str, Any] = {}, **fields: Any
     ) -> None:
         """Log a line unless one with the same `fields` was logged lately. `extra` may differ."""
-        now, kind = time.monotonic(), repr(fields)
-        start, kinds, suppressed = self._quiet.get(event, (now, set(), 0))
-        if now - start >= QUIET_SECONDS:
-            start, kinds = now, set()
-        if kind in kinds or len(kinds) >= MAX_KINDS:
-            self._quiet[event] = start, kinds, suppressed + 1
-            return
-        self._quiet[event] = start, kinds | {kind}, 0
-        self.emit(
-            level, event, {**fields, **extra} | ({"suppressed": suppressed} if suppressed else {})
-        )
+        self.report_suppressed()
+        quiet, kind = self._quiet.setdefault(event, _Quiet(time.monotonic())), repr(fields)
+        if kind in quiet.kinds or len(quiet.kinds) >= MAX_KINDS:
+            quiet.suppressed += 1
+            quiet.last = kind, level, {**fields, **extra}
+        else:
+            quiet.kinds.add(kind)
+            counted = {"suppressed": quiet.suppressed} if quiet.suppressed else {}
+            quiet.suppressed, quiet.last = 0, None
+            self.emit(level, event, {**fields, **extra, **counted})
+
+    def report_suppressed(self, *, everything: bool = False) -> None:
+        """End the quiet times that are over. The last line held back counts the others."""
+        now = time.monotonic()
+        for event, quiet in list(self._quiet.items()):
+            if everything or now - quiet.start >= QUIET_SECONDS:
+                del self._quiet[event]
+                if quiet.last is not None:
+                    kind, level, fields = quiet.last
+                    others = {"suppressed": quiet.suppressed - 1} if quiet.suppressed > 1 else {}
+                    self.emit(level, event, fields | others)
+                    self._quiet[event] = _Quiet(now, {kind})
 
     def report_dropped(self) -> None:
         """Say how many lines were dropped since this was last said."""

@@ -54,11 +54,15 @@ def _joined(parts: list[wire.Records]) -> wire.Records | None:
     ids = None
     if any(part.ids for part in parts):
         ids = [i for part in parts for i in part.ids or [None] * (len(part.sizes) // 4)]
+    given = None if parts[0].given is None else b""
+    if any(part.given for part in parts):
+        given = b"".join(part.given or bytes(len(part.sizes) // 4) for part in parts)
     return wire.Records(
         b"".join(part.residues for part in parts),
         b"".join(part.sizes for part in parts),
         ids,
         [b"".join(column) for column in zip(*(part.picks for part in parts), strict=True)],
+        given,
     )
 
 
@@ -86,15 +90,24 @@ class Draft:
                 ids = list(compress(ids, kept))
             residues, sizes = rules.digest(self._key, messages)
             picks = rules.picks(messages)
+            given = bytes([i is not None for i in ids or ()]) if self._read_id else None
             ids = None if fold else self._ids(messages, ids)
             if fold or label is not None:
                 packed_ids = msgspec.msgpack.encode(ids)
-                run = Run(self.seq, label or 0, retracted, residues, sizes, packed_ids, picks)
+                run = Run(
+                    self.seq,
+                    label or 0,
+                    retracted,
+                    residues,
+                    sizes,
+                    packed_ids,
+                    dict(zip(rules.filters, picks, strict=True)),
+                )
                 self._multiply(None if fold else label, run)
                 if not fold:
                     ring.add(run)
             elif messages:
-                self._records[retracted].append(wire.Records(residues, sizes, ids, picks))
+                self._records[retracted].append(wire.Records(residues, sizes, ids, picks, given))
                 self.weight += _CHANGE_WEIGHT + len(messages) * (20 + len(picks))
                 if ids is not None:
                     self.weight += _ID_OVERHEAD * len(ids) + sum(map(len, filter(None, ids)))
@@ -109,7 +122,7 @@ class Draft:
 
     def _multiply(self, label: int | None, run: Run) -> None:
         for lane, products in enumerate(self._products):
-            if residues := run.in_lane(lane):
+            if residues := run.picked(self._rules.filter(lane)):
                 if label not in products:
                     products[label] = Fingerprint(self._key), Fingerprint(self._key)
                     self.weight += _CHANGE_WEIGHT

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from auditd.fingerprint import Key
 from auditd.probe.draft import Draft, Entry
-from auditd.probe.ring import Ring, answer
+from auditd.probe.ring import Ring, cells, sightings
 from auditd.protocol import wire
 from auditd.protocol.rules import Rules
 
@@ -19,15 +19,27 @@ from auditd.protocol.rules import Rules
 _SLICE = 2_048
 # A draft of this weight is sealed, which keeps it within the protocol's limits.
 _BATCH_WEIGHT = 1 << 20
+# What waits for the daemon is cut into batches of this many seconds, so that it can tell when each
+# message passed. They get longer by as much again with each 64 that wait: an hour makes 1,300.
+_SLICE_SECONDS = 0.25
+_SLICES_TO_DOUBLE = 64
 
 
 class Sealed(NamedTuple):
-    """A batch whose messages were recorded after `since`, and which completes all up to `until`."""
+    """A batch of messages from `since` to `latest`, which completes all up to `until`."""
 
     batch: wire.Batch
     since: float
+    latest: float
     until: float
     weight: int
+
+
+class _Mark(NamedTuple):
+    """The inbox had this many entries at this time."""
+
+    entries: int
+    time: float
 
 
 class Outbox:
@@ -60,6 +72,8 @@ class Outbox:
         self._rules, self._stamp = Rules(), ""
         self._draft = Draft(key, self._rules, self._stamp, 1)
         self._collected = self.born
+        self._latest = now  # of the draft's messages
+        self._marks: list[_Mark] = []
         self._collecting = False
         self._lock = lock or nullcontext()
 
@@ -69,6 +83,19 @@ class Outbox:
                 self._rules, self._stamp = rules, stamp
                 self._seal()
 
+    def mark(self, now: float) -> None:
+        """Note how far the inbox has got, while nothing can be sent."""
+        with self._lock:
+            marks, entries = self._marks, len(self._inbox)
+            last = marks[-1] if marks else _Mark(0, self.sealed_until)
+            waiting = len(marks) + len(self.sealed)
+            if now - last.time < _SLICE_SECONDS * (1 + waiting / _SLICES_TO_DOUBLE):
+                return
+            # Of marks with nothing between them, the first ends a batch and the last begins one.
+            if len(marks) > 1 and marks[-2].entries == entries:
+                marks.pop()
+            marks.append(_Mark(entries, now))
+
     def collect(self, now: float) -> None:
         """Read the inbox into the draft. `now` was read before this call."""
         with self._lock:
@@ -76,18 +103,33 @@ class Outbox:
                 return
             self._collecting = True
             try:
-                self.backlog = 0
+                self.backlog, start = 0, 0
                 # Other threads only append, so the front is this thread's to take.
                 entries = self._inbox[:]
                 del self._inbox[: len(entries)]
-                for at in range(0, len(entries), _SLICE):
-                    self._add(entries[at : at + _SLICE])
-                self._collected = max(self._collected, now)
+                marks, self._marks = self._marks, []
+                for mark in marks:
+                    self._read(entries, start, mark)
+                    start = mark.entries
+                    if not self._full:
+                        self._seal()
+                self._read(entries, start, _Mark(len(entries), now))
             finally:
                 self._collecting = False
 
+    def _read(self, entries: list[Entry], start: int, mark: _Mark) -> None:
+        time = max(self._collected, mark.time)
+        for at in range(start, mark.entries, _SLICE):
+            self._latest = time
+            self._add(entries[at : min(at + _SLICE, mark.entries)])
+        self._collected = time
+
+    @property
+    def _full(self) -> bool:
+        return self._weight + self._draft.weight >= self._limit
+
     def _add(self, entries: list[Entry]) -> None:
-        full = self._weight + self._draft.weight >= self._limit
+        full = self._full
         self.folded |= full
         if self._draft.since is None:
             self._draft.since = self._collected
@@ -107,7 +149,8 @@ class Outbox:
             batch = draft.batch(self.identity)
             batch.goodbye = goodbye
             since = self._collected if draft.since is None else draft.since
-            self.sealed.append(Sealed(batch, since, self._collected, draft.weight))
+            latest = max(since, self._collected if goodbye else self._latest)
+            self.sealed.append(Sealed(batch, since, latest, self._collected, draft.weight))
             self._weight += draft.weight
             self.seq = draft.seq
         self._draft = Draft(self._key, self._rules, self._stamp, self.seq + 1)
@@ -131,4 +174,9 @@ class Outbox:
     def answer(self, question: wire.Question) -> wire.Answer:
         with self._lock:
             runs = self._ring.select(question)
-        return runs if isinstance(runs, wire.Forgotten) else answer(self._key, question, runs)
+        if isinstance(runs, wire.Forgotten):
+            return runs
+        if isinstance(question, wire.WantCells):
+            return cells(self._key, question, self._rules, runs)
+        found = sightings(question, self._rules, runs)
+        return wire.Names(question.request, found, self._ring.may_lack(question.labels))

@@ -1,6 +1,6 @@
 """Recent residues and ids of a windowed flow, kept in case a window has to be named."""
 
-from collections import deque
+from collections import Counter, deque
 from itertools import compress
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import msgspec
 from auditd.fingerprint import Key
 from auditd.kernel.residues import split
 from auditd.protocol import wire
+from auditd.protocol.rules import Rules
 
 # What Python spends on a run beside its columns.
 _RUN_OVERHEAD = 400
@@ -23,19 +24,19 @@ class Run(NamedTuple):
     residues: bytes
     sizes: bytes
     ids: bytes  # a MessagePack list, which is a tenth the size of Python's
-    picks: list[bytes]
+    # By filter, as a reload can change their numbers.
+    picks: dict[tuple[bytes, ...], bytes]
 
     @property
     def weight(self) -> int:
-        columns = self.residues, self.sizes, self.ids, *self.picks
+        columns = self.residues, self.sizes, self.ids, *self.picks.values()
         return _RUN_OVERHEAD + sum(map(len, columns))
 
-    def in_lane(self, lane: int) -> bytes:
-        if lane == 0:
+    def picked(self, topics: tuple[bytes, ...] | None) -> bytes:
+        """The residues that a filter picks."""
+        if topics == ():
             return self.residues
-        if lane > len(self.picks):
-            return b""
-        return b"".join(compress(split(self.residues), self.picks[lane - 1]))
+        return b"".join(compress(split(self.residues), self.picks.get(topics or (), b"")))
 
 
 class Ring:
@@ -45,6 +46,7 @@ class Ring:
         self._runs: deque[Run] = deque()
         self._by_label: dict[int, list[Run]] = {}
         self.forgotten = 0  # the latest batch that is no longer whole
+        self._dropped = range(0)  # spans the labels that are no longer whole
 
     def add(self, run: Run) -> None:
         self._runs.append(run)
@@ -57,6 +59,11 @@ class Ring:
                 del self._by_label[old.label]
             self._weight -= old.weight
             self.forgotten = old.seq
+            dropped = self._dropped or range(old.label, old.label)
+            self._dropped = range(min(dropped.start, old.label), max(dropped.stop, old.label + 1))
+
+    def may_lack(self, labels: list[int]) -> bool:
+        return any(label in self._dropped for label in labels)
 
     def select(self, question: wire.Question) -> list[Run] | wire.Forgotten:
         """The runs that a question is about."""
@@ -72,33 +79,43 @@ class Ring:
         ]
 
 
-def answer(key: Key, question: wire.Question, runs: list[Run]) -> wire.Answer:
-    if isinstance(question, wire.WantNames):
-        return wire.Names(question.request, _look_up(question, runs))
+def cells(key: Key, question: wire.WantCells, rules: Rules, runs: list[Run]) -> wire.Cells:
     from auditd.fingerprint import sketch
 
+    topics = rules.filter(question.lane)
     added, removed = (
-        b"".join(run.in_lane(question.lane) for run in runs if run.retracted == retracted)
+        b"".join(run.picked(topics) for run in runs if run.retracted == retracted)
         for retracted in (False, True)
     )
     stop = min(question.stop, question.start + wire.MAX_CELLS)
     return wire.Cells(question.request, sketch.encode(key, added, removed, question.start, stop))
 
 
-def _look_up(question: wire.WantNames, runs: list[Run]) -> list[wire.Sighting]:
-    wanted = set(split(question.residues))
-    found: dict[bytes, wire.Sighting] = {}
-    copies = dict.fromkeys(wanted, 0)
+def sightings(question: wire.WantNames, rules: Rules, runs: list[Run]) -> list[wire.Sighting]:
+    """One for each id of each wanted residue. If those are too many, one for each residue."""
+    wanted, topics = set(split(question.residues)), rules.filter(question.lane)
+    found: dict[tuple[bytes, str | None], wire.Sighting] = {}
     for run in runs:
         residues = split(run.residues)
         if wanted.isdisjoint(residues):
             continue
         ids, sizes = msgspec.msgpack.decode(run.ids), memoryview(run.sizes).cast("I")
-        pick = run.picks[question.lane - 1] if 0 < question.lane <= len(run.picks) else None
+        pick = None if topics == () else run.picks.get(topics or (), bytes(len(residues)))
         for at, residue in enumerate(residues):
             if residue in wanted and (pick is None or pick[at]):
-                copies[residue] += -1 if run.retracted else 1
-                if residue not in found:
-                    given = ids[at] if ids else None
-                    found[residue] = wire.Sighting(residue, run.label, given, sizes[at], 0)
-    return [s._replace(copies=max(0, copies[s.residue])) for s in found.values()]
+                name, copies = ids[at] if ids else None, -1 if run.retracted else 1
+                _add(found, wire.Sighting(residue, run.label, name, sizes[at], copies))
+    # A retraction need not have the id of what it takes back.
+    if len(found) > wire.MAX_NAMES or any(s.copies < 0 for s in found.values()):
+        names = Counter(s.residue for s in found.values() if s.id is not None)
+        only = {s.residue: s.id for s in found.values() if s.id and names[s.residue] == 1}
+        by_id, found = found, {}
+        for sighting in by_id.values():
+            _add(found, sighting._replace(id=only.get(sighting.residue)))
+    return [s._replace(copies=max(0, s.copies)) for s in found.values()]
+
+
+def _add(found: dict[tuple[bytes, str | None], wire.Sighting], sighting: wire.Sighting) -> None:
+    if (earlier := found.get(name := (sighting.residue, sighting.id))) is not None:
+        sighting = earlier._replace(copies=earlier.copies + sighting.copies)
+    found[name] = sighting

@@ -14,6 +14,8 @@ from auditd.protocol import wire
 
 # How often evidence leaves a by-message probe.
 _PERIOD = 0.05
+# How often the time is noted while there is no daemon.
+_IDLE_PERIOD = 0.25
 # How long a first answer may take before the user hears of it, and before dialling afresh.
 _WARN_AFTER = 2.0
 _PATIENCE = 5.0
@@ -119,7 +121,10 @@ class Session:
         if silence >= patience:
             self._actions.append(Redial(0.0))
             return now
-        return now + _WARN_AFTER if welcome is None else self._transmit(welcome, now)
+        if welcome is not None:
+            return self._transmit(welcome, now)
+        self.outbox.mark(now)
+        return now + _IDLE_PERIOD
 
     def _transmit(self, welcome: wire.Welcome, now: float) -> float:
         outbox = self.outbox
@@ -135,6 +140,8 @@ class Session:
                 outbox.seal(now)
                 if self.wanted_until > self.stored_until:
                     self._acknowledge(outbox.acked)
+        else:
+            outbox.mark(now)
         if outbox.folded:
             outbox.folded = False
             problem = "the buffer was full, so some messages are counted but cannot be named"
@@ -143,7 +150,8 @@ class Session:
         while self._sent < min(outbox.seq, outbox.acked + wire.MAX_UNACKED):
             sealed = outbox.sealed[self._sent - outbox.acked]
             since, until = sealed.since + self._offset, sealed.until + self._offset
-            self._actions.append(structs.replace(sealed.batch, since=since, until=until))
+            held = max(0.0, now - sealed.latest)
+            self._actions.append(structs.replace(sealed.batch, since=since, until=until, held=held))
             self._sent, self._next_beat = sealed.batch.seq, now + welcome.beat
         if due and now >= self._next_beat and self._goodbye is None:
             seq, until = outbox.progress()

@@ -35,6 +35,14 @@ class Rules(msgspec.Struct, frozen=True, omit_defaults=True):
             return ""
         return hashlib.sha256(msgspec.msgpack.encode(bearing)).hexdigest()[:16]
 
+    def reads_like(self, other: "Rules") -> bool:
+        """Whether both give the same residues, of the same messages."""
+        return all(getattr(self, n) == getattr(other, n) for n in ("frames", "topics", "canonical"))
+
+    def filter(self, lane: int) -> tuple[bytes, ...] | None:
+        """The topics that pick a lane's messages: none for lane 0, and None for no lane."""
+        return () if lane == 0 else self.filters[lane - 1] if lane <= len(self.filters) else None
+
     def select(self, messages: list[Raw]) -> tuple[list[Raw], bytes | None]:
         """The flow's messages without their envelopes, and which they were if not all."""
         if self.frames is not None:

@@ -71,10 +71,13 @@ class Records(Struct, omit_defaults=True):
     sizes: bytes
     ids: Annotated[list[Name | None], Meta(max_length=MAX_RECORDS)] | None = None
     picks: Annotated[list[bytes], Meta(max_length=MAX_LANES - 1)] = []
+    # 1 for each id that the application gave, or empty for none. Needless without the `id` rule.
+    given: bytes | None = None
 
     def __post_init__(self) -> None:
         count, rest = divmod(len(self.residues), RESIDUE_BYTES)
         columns = self.picks if self.ids is None else [self.ids, *self.picks]
+        columns = [*columns, self.given] if self.given else columns
         if rest or len(self.sizes) != 4 * count or any(len(c) != count for c in columns):
             raise ValueError("the columns of the records differ in length")
 
@@ -106,6 +109,12 @@ class Batch(_Message):
     ] = []
     folds: Annotated[list[tuple[Packed, Packed]], Meta(max_length=MAX_LANES)] = []
     goodbye: bool = False
+    # Seconds from its last message until it was sent, or less.
+    held: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
+
+    @property
+    def has_evidence(self) -> bool:
+        return bool(self.records or self.retracted or self.windows or self.folds)
 
 
 class Heartbeat(_Message):
@@ -122,6 +131,8 @@ class Cells(_Message):
 class Names(_Message):
     request: Count
     found: Annotated[list[Sighting], Meta(max_length=MAX_NAMES)]
+    # The ring may have dropped messages with these labels.
+    partial: bool = False
 
 
 class Forgotten(_Message):

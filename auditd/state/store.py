@@ -18,17 +18,21 @@ from typing import NamedTuple
 
 import msgspec
 
-from auditd.audit.stored import Entry, History, StoredFlow
+from auditd.audit.stored import Entry, History, HistoryName, StoredFlow
 from auditd.errors import InputError
 from auditd.fingerprint import Key
 
-FORMAT = 1
+FORMAT = 2
+# Older ones that it reads. A file becomes of the present format at its first checkpoint.
+_OLDER_FORMATS = (1,)
 FILE = "state.db"
 _APPLICATION_ID = 0x62617564  # "baud"
 # Findings are kept for `retention`, and up to this size.
 MAX_FINDING_BYTES = 256 << 20
+# Kinds of row beside findings: `resolved` lines, until they are logged, and outcomes.
+RESOLVED, OUTCOMES = "resolved", "outcomes"
 
-_SCHEMA = f"""
+SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE meta (name TEXT PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
@@ -47,6 +51,14 @@ CREATE INDEX findings_by_time ON findings (time);
 CREATE TABLE unlogged (id INTEGER PRIMARY KEY);
 PRAGMA journal_mode = WAL;
 """
+
+
+class StoredClock(NamedTuple):
+    now: float
+    runs: list[tuple[float, float]]
+    # The machine's boot, and what to add to the time since then to get the audit's.
+    boot: str | None = None
+    offset: float = 0.0
 
 
 class StoredFinding(NamedTuple):
@@ -89,15 +101,17 @@ def _checked(data: bytes, crc: int) -> bytes:
 class Reader:
     """The state file, read-only. It may be open in a running daemon."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, db: sqlite3.Connection | None = None) -> None:
+        """`db` stands in for the file, if it is given."""
         self.path = path
-        self._db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+        self._db = db or sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
         try:
             if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise Damaged("it is not a bus-auditd state file")
-            if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            if version not in (*_OLDER_FORMATS, FORMAT):
                 raise InputError(
-                    f"{path}: has state format {version}, and this version reads {FORMAT}; "
+                    f"{path}: has state format {version}, and this version reads up to {FORMAT}; "
                     "it was written by a newer bus-auditd, so upgrade"
                 )
         except BaseException:
@@ -126,21 +140,22 @@ class Reader:
             )
         return given or stored
 
-    def clock(self) -> tuple[float, list[tuple[float, float]]]:
+    def clock(self) -> StoredClock:
         packed = self.meta("clock")
-        shape = tuple[float, list[tuple[float, float]]]
-        now, runs = msgspec.msgpack.decode(packed, type=shape) if packed else (0.0, [])
+        clock = msgspec.msgpack.decode(packed, type=StoredClock) if packed else StoredClock(0.0, [])
         (latest,) = self._db.execute("SELECT time FROM journal ORDER BY id DESC").fetchone() or [0]
-        return max(now, latest), runs
+        return clock._replace(now=max(clock.now, latest))
 
     def flow(self, name: str) -> StoredFlow | None:
         row = self._db.execute("SELECT data, crc FROM flows WHERE flow = ?", [name]).fetchone()
         if row is None:
             return None
-        histories: dict[str, History] = {}
+        histories: dict[HistoryName, History] = {}
         query = "SELECT point, data, crc FROM history WHERE flow = ? ORDER BY id"
-        for point, data, crc in self._db.execute(query, [name]):
-            histories.setdefault(point, History(True, [])).pieces.append(_checked(data, crc))
+        for column, data, crc in self._db.execute(query, [name]):
+            point, _, part = column.partition("\n")
+            history = histories.setdefault(HistoryName(point, part or "settled"), History(True, []))
+            history.pieces.append(_checked(data, crc))
         return StoredFlow(_checked(*row), histories)
 
     def journal(self, flow: str) -> Iterator[Entry]:
@@ -154,12 +169,13 @@ class Reader:
     def findings(
         self, *, since: float = 0, until: float = 1e18, unlogged: bool = False, **equal: str | None
     ) -> Iterator[StoredFinding]:
-        """Oldest first. `equal` may name a flow, a point and a kind."""
+        """Oldest first. `equal` may name a flow, a point and a kind, which may be `OUTCOMES`."""
         rows = self._db.execute(
             "SELECT id, time, flow, point, kind, data, crc FROM findings"
             " WHERE time BETWEEN :since AND :until AND flow = coalesce(:flow, flow)"
             " AND point = coalesce(:point, point) AND kind = coalesce(:kind, kind)"
-            " AND (NOT :unlogged OR id IN unlogged) ORDER BY id",
+            " AND CASE WHEN :unlogged THEN id IN unlogged"
+            f" ELSE kind = :kind OR kind NOT IN ('{RESOLVED}', '{OUTCOMES}') END ORDER BY id",
             {"since": since, "until": until, "unlogged": unlogged}
             | {name: equal.get(name) for name in ("flow", "point", "kind")},
         )
@@ -184,7 +200,7 @@ def claim(folder: Path) -> Path:
                 leftover.unlink()
             os.close(os.open(fresh, os.O_CREAT, 0o600))  # it holds the key
             with contextlib.closing(sqlite3.connect(fresh)) as db:
-                db.executescript("PRAGMA page_size = 16384; PRAGMA synchronous = OFF;" + _SCHEMA)
+                db.executescript("PRAGMA page_size = 16384; PRAGMA synchronous = OFF;" + SCHEMA)
             with open(fresh, "rb") as file:
                 os.fsync(file.fileno())
             fresh.rename(path)
@@ -201,8 +217,10 @@ def claim(folder: Path) -> Path:
 class Writer:
     """Changes to the state file. It belongs to one thread."""
 
-    def __init__(self, path: Path) -> None:
-        self._db = sqlite3.connect(path, timeout=30)
+    def __init__(self, path: Path, db: sqlite3.Connection | None = None) -> None:
+        """`db` stands in for the file, if it is given."""
+        self._db = db or sqlite3.connect(path, timeout=30)
+        self._format: int = self._db.execute("PRAGMA user_version").fetchone()[0]
         self._db.execute("PRAGMA synchronous = FULL")
         self._db.execute("PRAGMA secure_delete = OFF")
         self._db.execute(f"PRAGMA journal_size_limit = {64 << 20}")
@@ -222,15 +240,21 @@ class Writer:
         for moment, flow, point, frame in entries:
             self._insert("journal", None, moment, flow, point, data=frame)
 
-    def checkpoint(self, clock: object, flows: dict[str, StoredFlow]) -> None:
+    def checkpoint(self, clock: StoredClock, flows: dict[str, StoredFlow]) -> None:
         self._insert("meta", "clock", data=msgspec.msgpack.encode(clock))
+        if (
+            self._format != FORMAT
+        ):  # in the same transaction, so that a crash leaves one or the other
+            self._db.execute(f"PRAGMA user_version = {FORMAT}")
+            self._format = FORMAT
         self._db.execute(
             "DELETE FROM journal WHERE flow IN (SELECT value FROM json_each(?))",
             [msgspec.json.encode(list(flows)).decode()],
         )
         for name, flow in flows.items():
             self._insert("flows", name, data=flow.state)
-            for point, history in flow.histories.items():
+            for (point, part), history in flow.histories.items():
+                point += "" if part == "settled" else f"\n{part}"  # no name has a line break
                 if history.whole:
                     query = "DELETE FROM history WHERE flow = ? AND point = ?"
                     self._db.execute(query, [name, point])
@@ -250,7 +274,8 @@ class Writer:
         self._db.executemany("DELETE FROM unlogged WHERE id = ?", expired)
         for finding in findings:
             self._insert("findings", *finding[:5], data=finding.line)
-            self._db.execute("REPLACE INTO unlogged VALUES (?)", [finding.id])
+            if finding.kind != OUTCOMES:
+                self._db.execute("REPLACE INTO unlogged VALUES (?)", [finding.id])
 
     def mark_logged(self, number: int) -> None:
         self._db.execute("DELETE FROM unlogged WHERE id = ?", [number])

@@ -126,7 +126,7 @@ class StatusCache:
             seconds += latency.total
         with self._lock:
             self._rows[place] = Row(report["totals"], report, history, buckets, seconds)
-            for finding in findings:
+            for finding in (line for line in findings if "outcome" not in line):
                 self._numbered += 1
                 self._findings[finding["level"]].append(_brief(finding, self._numbered))
             self._heard, self._last_report = self._clock(), time.time()

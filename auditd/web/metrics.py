@@ -30,6 +30,7 @@ _HELP = {
     "late": "Messages received after they were counted as lost.",
     "unbalanced": "Times that fingerprints differed and no message could be named.",
     "unverified": "Messages left unmatched while the auditor was blind.",
+    "withdrawn": "Messages of earlier findings that later evidence showed to be no fault.",
     "retracted": "Sends that a probe took back.",
     "ambiguous": "Unmatched frames in a proxy's capture that may be subscriptions.",
 }

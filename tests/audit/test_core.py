@@ -74,7 +74,10 @@ class Deployment:
 
     def report(self):
         checkpoint = self.audit.report(self.now)
-        self.disk.checkpoint, self.disk.entries = checkpoint.flows["f"], []
+        self.disk.checkpoint, self.disk.entries = (
+            self.audit.flows["f"].save(self.now, whole=True),
+            [],
+        )
         return checkpoint.reports[0].report
 
 
@@ -96,5 +99,5 @@ def test_two_probes_through_a_restart(windowed):
 
     report = bus.report()
     assert nonzero(report.totals) == dict(sent=20, received=20, delivered=19, lost=1, duplicated=1)
-    named = {finding.kind: [m.id for m in finding.messages] for finding in report.findings}
+    named = {finding.kind: [m.id for m in finding.messages.values()] for finding in report.findings}
     assert named == {"lost": ["10"], "duplicated": ["15"]}

@@ -1,10 +1,14 @@
 """A ledger on a made-up clock."""
 
+import math
+
 import msgspec
 
 from auditd import Key
 from auditd.config import Flow
+from auditd.kernel.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
+from auditd.ledger.coverage import Span
 from auditd.ledger.messages import LedgerState
 from tests.harness import nonzero
 
@@ -12,8 +16,10 @@ KEY = Key.generate()
 DEADLINE = 10.0
 
 
-def evidence(messages, soft=None):
-    return Evidence(*KEY.digest(messages), list(messages), raw=True, soft=soft)
+def evidence(messages, soft=None, ids=None, source=None):
+    if ids is None:
+        return Evidence(*KEY.digest(messages), list(messages), raw=True, soft=soft, source=source)
+    return Evidence(*KEY.digest(messages), list(ids), given=b"\1" * len(ids), source=source)
 
 
 class Bench:
@@ -23,11 +29,24 @@ class Bench:
         self.now = 0.0
         self.reports = []
 
-    def send(self, *messages, **options):
-        self.ledger.add(SENT, evidence(messages, **options), self.now)
+    def when(self, passed=None):
+        """Evidence arrives now. It is of this moment, of another, or from between two."""
+        passed = self.now if passed is None else passed
+        return When(self.now, *(passed if isinstance(passed, tuple) else (passed, passed)))
 
-    def receive(self, *messages, **options):
-        self.ledger.add(RECEIVED, evidence(messages, **options), self.now)
+    def send(self, *messages, passed=None, **options):
+        self.ledger.add(SENT, evidence(messages, **options), self.when(passed))
+
+    def receive(self, *messages, passed=None, **options):
+        self.ledger.add(RECEIVED, evidence(messages, **options), self.when(passed))
+
+    def blind(self, side, start, end, reason="unplugged", **options):
+        span = Span(start, end, reason, max(end, self.now), **options)
+        self.ledger.coverage[side].add_blind_span(span)
+
+    def start_up(self, end):
+        for side in (SENT, RECEIVED):
+            self.blind(side, -math.inf, end, "starting", forgiven=True, gap=False)
 
     def both(self, *messages):
         self.send(*messages)
@@ -37,7 +56,7 @@ class Bench:
         self.now += seconds
         for coverage in self.ledger.coverage:
             coverage.horizon = self.now
-        while self.ledger.judge():
+        while self.ledger.judge(self.now):
             pass
 
     def report(self, after=0.0):
@@ -58,10 +77,15 @@ class Bench:
 
     def named(self, kind):
         found = [f for report in self.reports for f in report.findings if f.kind == kind]
-        return [(message.id, message.copies) for finding in found for message in finding.messages]
+        return [
+            (message.id, message.copies)
+            for finding in found
+            for message in finding.messages.values()
+        ]
 
     def restart(self):
         stored = msgspec.msgpack.encode(self.ledger.state())
-        history = self.ledger.history(True)
+        histories = {part: [dump(True)] for part, dump in self.ledger.histories().items()}
         self.ledger = Ledger(KEY, self.flow)
-        self.ledger.restore(msgspec.msgpack.decode(stored, type=LedgerState), [history])
+        stored_parts = {part: pieces for part, pieces in histories.items() if pieces[0]}
+        self.ledger.restore(msgspec.msgpack.decode(stored, type=LedgerState), stored_parts)

@@ -34,14 +34,16 @@ def test_a_send_waits_for_the_receivers_horizon():
     bench = Bench()
     bench.send(b"a")
     bench.ledger.coverage[SENT].horizon = 1000
-    bench.ledger.judge()
-    assert bench.ledger.report(1000).status == "pending"
+    bench.ledger.coverage[RECEIVED].awaited = "the receiver"
+    bench.ledger.judge(20)
+    assert bench.ledger.report(20).status == "pending"
+    assert bench.ledger.report(24).reason == "the receiver"
 
 
 def test_the_fingerprints_catch_what_the_table_drops():
     bench = Bench()
     bench.send(b"a")
-    bench.ledger._table.shed(SENT, math.inf, 1)
+    bench.ledger._table.shed(SENT, math.inf, 1, 0, 0)
     assert bench.faults() == {"unbalanced": 1}
 
 
@@ -73,7 +75,7 @@ def test_without_an_id_a_changed_message_is_lost_and_unexpected():
     bench.send(b"\xffnot json")
     bench.receive(b"other")
     assert bench.faults() == {"lost": 1, "unexpected": 1}
-    assert bench.reports[0].findings[0].messages[0].preview == "\\xffnot"
+    assert bench.reports[0].findings[0].messages.popitem()[1].preview == "\\xffnot"
 
 
 def test_ids_are_read_for_findings_alone():
@@ -129,14 +131,14 @@ def test_a_blind_side_excuses_only_what_it_could_have_missed(blind, expected):
     bench = Bench()
     bench.send(b"a")
     bench.receive(b"b")
-    bench.ledger.coverage[blind].add_blind_span(1, 2, "unplugged")
+    bench.blind(blind, 1, 2)
     assert bench.faults() == expected
     assert "unplugged" in bench.reports[0].reason
 
 
 def test_a_span_excuses_nothing_that_was_sent_after_it():
     bench = Bench()
-    bench.ledger.coverage[RECEIVED].add_blind_span(0, 1, "unplugged")
+    bench.blind(RECEIVED, 0, 1)
     assert bench.report(1.1).status == "inconclusive"
     bench.send(b"a")
     assert bench.faults() == {"lost": 1}
@@ -144,18 +146,17 @@ def test_a_span_excuses_nothing_that_was_sent_after_it():
 
 def test_delayed_evidence_keeps_the_excuse_of_its_time():
     bench = Bench()
-    bench.ledger.coverage[RECEIVED].add_blind_span(0, 1, "unplugged")
+    bench.blind(RECEIVED, 0, 1)
     bench.wait(50)
-    bench.ledger.add(SENT, evidence([b"old"]), bench.now, since=0.5)
+    bench.send(b"old", passed=0.5)
     bench.wait(1)
-    bench.ledger.add(SENT, evidence([b"new"]), bench.now, since=50)
+    bench.send(b"new", passed=(50, 51))
     assert bench.faults() == {"unverified": 1, "lost": 1}
 
 
 def started():
     bench = Bench()
-    for coverage in bench.ledger.coverage:
-        coverage.add_blind_span(-math.inf, 0, "starting", startup=True)
+    bench.start_up(0)
     bench.wait(0.1)
     return bench
 
@@ -169,10 +170,10 @@ def test_what_was_on_its_way_at_start_up_does_not_count_against_overall():
     assert bench.reports[-1].overall == "match"
 
 
-@pytest.mark.parametrize(("span_end", "verdict"), [(0.5, "unverified"), (0.05, "lost")])
+@pytest.mark.parametrize(("span_end", "verdict"), [(0.5, "unverified"), (-0.5, "lost")])
 def test_a_send_that_trails_a_receipt_from_a_blind_span_shares_its_excuse(span_end, verdict):
     bench = Bench()
-    bench.ledger.coverage[RECEIVED].add_blind_span(-1, span_end, "starting", startup=True)
+    bench.blind(RECEIVED, -1, span_end)
     bench.wait(0.1)
     bench.receive(b"second")
     bench.wait(2.5)
@@ -205,7 +206,7 @@ def test_a_recurring_payload_keeps_its_excuse_until_it_pauses():
 def test_retraction_is_no_fault_unless_the_message_arrives():
     bench = Bench()
     bench.send(b"a", b"b")
-    bench.ledger.retract(SENT, evidence([b"a", b"b"]), 0)
+    bench.ledger.retract(SENT, evidence([b"a", b"b"]), bench.when())
     assert (bench.report().status, bench.ledger.in_flight) == ("idle", 0)
     bench.receive(b"b")
     assert bench.faults() == {"retracted": 2, "unexpected": 1}
@@ -231,13 +232,13 @@ def test_a_fault_in_a_fold_is_unbalanced_once(extra, net):
     assert bench.report().status == "match"
 
 
-def test_an_overload_that_outlasts_the_deadline_is_inconclusive():
+def test_an_overload_that_holds_the_verdicts_back_is_inconclusive():
     bench = Bench(max_tracked=10)
     statuses = []
-    for second in range(13):
+    for second in range(25):
         bench.send(*numbered(20, 20 * second))
         statuses.append(bench.report(1).status)
-    assert statuses == 11 * ["pending"] + 2 * ["inconclusive"]
+    assert statuses == 23 * ["pending"] + 2 * ["inconclusive"]
 
 
 def test_a_heartbeat_that_was_folded_raises_no_alarm():
@@ -249,14 +250,15 @@ def test_a_heartbeat_that_was_folded_raises_no_alarm():
         bench.send(b"ping")
         bench.report(1)
     bench.receive(b"ping")
-    assert set(bench.faults()) == {"unverified"}
+    assert set(bench.faults()) == {"unverified", "withdrawn"}
+    assert bench.reports[-1].overall == "match"
 
 
 def test_a_probes_fold_meets_its_other_halves():
     bench = Bench()
     bench.receive(*numbered(49))
     added, taken = Fingerprint(KEY, numbered(50)), Fingerprint(KEY, [b"49"])
-    bench.ledger.add_fold(SENT, added, taken, 0, 0)
+    bench.ledger.add_fold(SENT, added, taken, bench.when())
     assert bench.settle() == {"sent": 50, "received": 49, "delivered": 49, "retracted": 1}
 
 
@@ -265,7 +267,7 @@ def test_only_what_came_before_the_cutoff_is_judged():
     bench.send(b"before")
     bench.ledger.end_at(1)
     bench.wait(2)
-    bench.ledger.add(SENT, evidence([b"before, but reported after"]), bench.now, since=0.5)
+    bench.send(b"before, but reported after", passed=0.5)
     bench.wait(1)
     bench.send(b"after")
     assert not bench.ledger.finished
@@ -284,7 +286,7 @@ def test_latency_is_measured_where_it_can_be_known():
     latency = bench.report().latency
     assert (sum(latency.counts), latency.quantile(0.5), latency.longest) == (100, 0.00315, 2.003)
     bench.send(b"delayed evidence")
-    bench.ledger.add(RECEIVED, evidence([b"delayed evidence"]), bench.now, since=0)
+    bench.receive(b"delayed evidence", passed=(0, bench.now))
     assert bench.report().latency is None
 
 
@@ -298,10 +300,8 @@ def test_a_fold_cannot_tell_an_allowed_duplicate_from_a_fault_but_knows_a_loss(r
 
 def test_a_fold_at_start_up_does_not_get_a_later_loss_forgiven():
     bench = Bench(max_tracked=10)
-    for coverage in bench.ledger.coverage:
-        coverage.add_blind_span(-math.inf, 0.5, "starting", startup=True)
+    bench.start_up(0.5)
     bench.both(*numbered(100))
     assert bench.report(5).counts["delivered"] == 100
     bench.send(b"sent well after the start, and never received")
-    assert bench.faults() == {"unverified": 1}
-    assert bench.reports[-1].overall == "inconclusive"
+    assert bench.faults() == {"lost": 1}

@@ -139,7 +139,7 @@ class NoFaultNoMismatch(Bus):
         self.was_blind = True
         self.blind_until[side] = max(self.blind_until[side], self.bench.now + seconds)
         end = self.bench.now + seconds + 1.01 * ALLOWANCE
-        self.bench.ledger.coverage[side].add_blind_span(self.bench.now, end, "blind")
+        self.bench.blind(side, self.bench.now, end)
 
     @invariant()
     def never_cries_wolf(self):

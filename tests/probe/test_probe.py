@@ -147,7 +147,15 @@ def test_a_probe_that_was_taken_for_dead_can_come_back(world):
     daemon.wait("finding", kind="unverified")
     application.send_signal(signal.SIGCONT)
     application.communicate(b"\n", PATIENCE)
-    assert daemon.settled(2, 2) == {"sent": 2, "received": 2, "delivered": 1, "unverified": 1}
+    resolved = daemon.wait("resolved")
+    assert [message["id"] for message in resolved["messages"]] == ["1"]
+    report = daemon.next(where=lambda report: report["totals"]["received"] == 2)
+    # It really was late, which shows if the probe's thread woke before the message was recorded.
+    late = report["totals"]["late"]
+    assert (resolved["outcome"], report["overall"]) == (
+        ("late", "mismatch") if late else ("withdrawn", "match")
+    )
+    assert report["missing"] == report["unresolved"] == 0
 
 
 def test_a_paused_probe_only_holds_the_verdict_back(world):
@@ -172,9 +180,7 @@ def test_nothing_is_judged_until_a_point_has_had_its_sources(world):
     waiting = daemon.next()
     assert (waiting["status"], waiting["in_flight"]) == ("inconclusive", 2)
     assert "1 of 2 probes" in waiting["reason"]
-    daemon.signal(signal.SIGSTOP)  # so that it cannot meet the probe before that has recorded
     record(world.probe("received"), numbered(1, 1))
-    daemon.signal(signal.SIGCONT)
     assert daemon.settled(3, 2) == {"sent": 3, "received": 2, "delivered": 2, "lost": 1}
 
 

@@ -8,9 +8,9 @@ import sqlite3
 import sys
 
 import msgspec
+from auditd.daemon.flow import _FlowState, _LedgerEntry
 
 from auditd import wire
-from auditd.daemon.flow import _FlowState, _LedgerEntry
 from auditd.fingerprint import Fingerprint
 from auditd.keyfile import read_key
 from tests.harness import PATIENCE, numbered, record, send

@@ -1,0 +1,58 @@
+"""Checks a probe's batch, and turns it into what the ledgers take."""
+
+from typing import NamedTuple
+
+from auditd.fingerprint import Fingerprint, Key
+from auditd.ledger import Evidence
+from auditd.protocol import wire
+from auditd.protocol.rules import Rules
+
+
+class Contents(NamedTuple):
+    """Each list is empty, or has an entry for each lane."""
+
+    records: list[Evidence]
+    retracted: list[Evidence]
+    windows: list[list[tuple[int, Fingerprint, int]]]
+    folds: list[tuple[Fingerprint, Fingerprint]]
+    claimed: int  # the messages that its fingerprints stand for
+
+
+def unpack_batch(batch: wire.Batch, rules: Rules, key: Key, source: str) -> Contents:
+    """Raises ProtocolError if it is not valid under the rules that it was made with."""
+
+    def fingerprint(packed: bytes, retracted: int = 0) -> Fingerprint:
+        unpacked = Fingerprint.from_bytes(key, packed)
+        if unpacked.count + retracted < 0:  # totals never fall
+            raise ValueError("a fingerprint's count is out of range")
+        return unpacked
+
+    def by_lane(records: wire.Records | None) -> list[Evidence]:
+        if records is None:
+            return []
+        if len(records.picks) != len(rules.filters):
+            raise ValueError(f"this point has {len(rules.filters)} filters")
+        key.field.check(records.residues)
+        given = records.given
+        if given is None and records.ids is not None and rules.id is None:
+            given = b"\1" * len(records.ids)  # there was no other way to get them
+        evidence = Evidence(
+            records.residues, records.sizes, records.ids, given=given or None, source=source
+        )
+        return [evidence, *map(evidence.select, records.picks)]
+
+    lanes = 1 + len(rules.filters)
+    try:
+        if len(batch.windows) not in (0, lanes) or len(batch.folds) not in (0, lanes):
+            raise ValueError(f"this point has {lanes} lanes")
+        records, retracted = by_lane(batch.records), by_lane(batch.retracted)
+        folds = [(fingerprint(added), fingerprint(taken)) for added, taken in batch.folds]
+        windows = [
+            [(label, fingerprint(change, taken), taken) for label, change, taken in changes]
+            for changes in batch.windows
+        ]
+    except ValueError as error:
+        raise wire.ProtocolError(f"a batch is not valid: {error}") from None
+    claimed = sum(part.magnitude for fold in folds for part in fold)
+    claimed += sum(part.magnitude + taken for changes in windows for _, part, taken in changes)
+    return Contents(records, retracted, windows, folds, claimed)

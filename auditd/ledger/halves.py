@@ -1,0 +1,69 @@
+"""Sends and receipts that lack their other halves, before their verdict and after it."""
+
+from msgspec import Struct
+
+from auditd.ledger.events import Named, Side
+
+# The number of a half that stands in for an entry which is no longer kept whole.
+COMPACTED = -1
+
+
+class _Judged(Struct, gc=False, kw_only=True, omit_defaults=True):
+    # When it passed.
+    earliest: float
+    latest: float
+    label: int | None = None  # of its window
+    # The rest is set by its verdict.
+    number: int = 0
+    kind: str = ""
+    serial: int = 0  # of the report that has the finding
+    spoils: bool = True  # it counts against `overall`
+    by_span: bool = False  # nothing but a blind span keeps it from being a fault
+
+
+class Half(_Judged, tag="half"):
+    """Copies of one message on one side."""
+
+    key: bytes
+    side: Side
+    copies: int = 1
+    id: str | None = None
+    size: int = 0
+    source: str | None = None
+    # For a payload that recurs, the last time that a copy which it stands for may have passed.
+    recurs_until: float | None = None
+    credited: bool = False  # an earlier copy has handed its excuse on
+    repeat: bool = False  # its payload has been delivered before
+    sent_once: bool = False  # and was seen to be sent just once, after every blind span
+    retraction: bool = False
+    # Why it may be no fault, apart from blind spans.
+    doubt: str | None = None
+    # The number of the unnamed finding that it may be part of, or of the send that it replaced.
+    link: int = 0
+
+    @property
+    def last(self) -> float:
+        return self.latest if self.recurs_until is None else self.recurs_until
+
+    @property
+    def ref(self) -> bytes:
+        """What tells it from the other messages of a finding."""
+        return self.key if self.id is None else self.key + self.id.encode()
+
+    def named(self, copies: int, preview: str | None = None) -> Named:
+        return Named(
+            self.id, copies, self.size, self.latest, self.side, preview, self.label, self.source
+        )
+
+
+class Unnamed(_Judged, tag="unnamed"):
+    """A fold or a window that did not balance."""
+
+    net: bytes  # the fingerprint of what is still unexplained: sent, divided by received
+    sends: int  # that count as delivered if it ever balances
+    copies: int = 1  # as its finding counted it
+    late: bool = False  # a half has come past its deadline
+
+    @property
+    def last(self) -> float:
+        return self.latest

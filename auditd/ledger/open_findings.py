@@ -1,0 +1,233 @@
+"""The messages of findings that later evidence may yet resolve, in bounded memory.
+
+The newest are kept whole. Older ones keep only their keys and counts, in a table of the kernel.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import msgspec
+from msgspec import Struct, structs
+
+from auditd.kernel import table as kernel
+from auditd.kernel.records import NO_TAG
+from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.ledger.events import Side
+from auditd.ledger.halves import COMPACTED, Half, Unnamed
+
+# As many as a stored finding lists. One is about 600 bytes.
+MAX_WHOLE = 100_000
+# Unnamed findings that are kept of one window, or of folds.
+MAX_UNNAMED = 16
+# Copies of one payload that passed within this time share an entry.
+_MERGE = 0.5
+# The send of a `corrupted` message. It is no finding, and waits in case that is withdrawn.
+REPLACED = "replaced"
+_KINDS = ("lost", "unverified", "unexpected", "duplicated", REPLACED)
+
+_CHANGES = msgspec.msgpack.Decoder(dict[int, Half | Unnamed | None])
+
+
+class Compacted(Struct):
+    """What is known of the messages of one kind that are no longer kept whole."""
+
+    last: float = -math.inf  # the latest time that one passed
+    # Those that have not been acknowledged, and those among them that count against `overall`.
+    standing: int = 0
+    spoiling: int = 0
+
+
+class OpenFindingsState(Struct):
+    numbered: int = 0
+    # For each side, the latest time that one of its halves passed.
+    last: list[float] = msgspec.field(default_factory=lambda: [-math.inf, -math.inf])
+    compacted: dict[str, Compacted] = {}
+
+
+class OpenFindings:
+    def __init__(self, max_tracked: int) -> None:
+        self.state = OpenFindingsState()
+        self.acknowledged = 0  # as the tally has it
+        self.table = kernel.Table(max_tracked, math.inf, ())
+        self._limit = min(MAX_WHOLE, max_tracked)
+        self._entries: OrderedDict[int, Half | Unnamed] = OrderedDict()
+        self._by_key: dict[bytes, list[Half]] = {}
+        self._by_label: dict[int, dict[int, Half]] = {}
+        self._unnamed: dict[int | None, list[Unnamed]] = {}  # by label
+        # The keys of each payload. It is built when a copy without an id first needs it.
+        self._by_residue: dict[bytes, dict[bytes, None]] | None = None
+        self._changed: dict[int, Half | Unnamed | None] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._entries or self.state.compacted)
+
+    def __iter__(self) -> Iterator[Half | Unnamed]:
+        return iter(self._entries.values())
+
+    def get(self, number: int) -> Half | Unnamed | None:
+        return self._entries.get(number)
+
+    def add(self, entry: Half | Unnamed) -> None:
+        last = self.state.last
+        for side in (entry.side,) if isinstance(entry, Half) else Side:
+            if entry.last > last[side]:
+                last[side] = entry.last
+        if isinstance(entry, Half) and entry.recurs_until is not None and self._merge(entry):
+            return
+        self.state.numbered = entry.number = self.state.numbered + 1
+        self._index(entry)
+        self._changed[entry.number] = entry
+        if isinstance(entry, Unnamed) and len(self._unnamed[entry.label]) > MAX_UNNAMED:
+            self._remove(self._unnamed[entry.label][0])
+        if len(self._entries) > self._limit:
+            oldest = next(iter(self._entries.values()))
+            self._remove(oldest)
+            if isinstance(oldest, Half):
+                self.compact(oldest)
+
+    def _merge(self, half: Half) -> bool:
+        if not (others := self._by_key.get(half.key)) or half.kind == REPLACED:
+            return False
+        other = others[-1]
+        times = {n: getattr(other, n) for n in ("earliest", "latest", "recurs_until")}
+        alike = structs.replace(half, number=other.number, copies=other.copies, **times) == other
+        if not (alike and 0 <= half.earliest - other.earliest <= _MERGE):
+            return False
+        other.copies += half.copies
+        other.latest, other.recurs_until = (
+            max(other.latest, half.latest),
+            max(other.last, half.last),
+        )
+        self.touch(other)
+        return True
+
+    def _index(self, entry: Half | Unnamed) -> None:
+        self._entries[entry.number] = entry
+        if isinstance(entry, Unnamed):
+            self._unnamed.setdefault(entry.label, []).append(entry)
+            return
+        self._by_key.setdefault(entry.key, []).append(entry)
+        if entry.label is not None:
+            self._by_label.setdefault(entry.label, {})[entry.number] = entry
+        if self._by_residue is not None:
+            self._by_residue.setdefault(entry.key[:RESIDUE_BYTES], {})[entry.key] = None
+
+    def touch(self, entry: Half | Unnamed) -> None:
+        """It has changed, and must be stored again."""
+        self._changed[entry.number] = entry
+
+    def take(self, entry: Half | Unnamed, copies: int) -> None:
+        """These copies are resolved."""
+        if isinstance(entry, Half) and entry.number == COMPACTED:
+            self.table.amend(_compact_key(entry.key, entry.kind), entry.side, -copies, False)
+            compacted = self.state.compacted[entry.kind]
+            compacted.standing -= copies * (entry.serial >= self.acknowledged)
+            compacted.spoiling -= copies * entry.spoils
+        elif copies < entry.copies:
+            entry.copies -= copies
+            self.touch(entry)
+        else:
+            self._remove(entry)
+
+    def _remove(self, entry: Half | Unnamed) -> None:
+        del self._entries[entry.number]
+        self._changed[entry.number] = None
+        if isinstance(entry, Unnamed):
+            self._unnamed[entry.label].remove(entry)
+            if not self._unnamed[entry.label]:
+                del self._unnamed[entry.label]
+            return
+        others = self._by_key[entry.key]
+        if len(others) > 1:
+            del others[next(at for at, other in enumerate(others) if other is entry)]
+        else:
+            del self._by_key[entry.key]
+            if self._by_residue is not None:
+                keys = self._by_residue[entry.key[:RESIDUE_BYTES]]
+                del keys[entry.key]
+                if not keys:
+                    del self._by_residue[entry.key[:RESIDUE_BYTES]]
+        if entry.label is not None:
+            del self._by_label[entry.label][entry.number]
+            if not self._by_label[entry.label]:
+                del self._by_label[entry.label]
+
+    def compact(self, half: Half) -> None:
+        """Keep only the key and the count of an entry."""
+        if half.kind in _KINDS:
+            self.table.amend(_compact_key(half.key, half.kind), half.side, half.copies, False)
+            compacted = self.state.compacted.get(half.kind)
+            compacted = compacted or self.state.compacted.setdefault(half.kind, Compacted())
+            compacted.last = max(compacted.last, half.last)
+            if half.serial >= self.acknowledged:
+                compacted.standing += half.copies
+                compacted.spoiling += half.copies * half.spoils
+
+    def acknowledge(self, serial: int) -> None:
+        self.acknowledged = serial
+        for compacted in self.state.compacted.values():
+            compacted.standing = compacted.spoiling = 0
+
+    def find(
+        self, key: bytes, side: Side, after: float | None, *, any_id: bool = False
+    ) -> Half | None:
+        """The oldest entry of a message on a side that may have passed after this time, if any."""
+        plain = key[:RESIDUE_BYTES] + NO_TAG
+        keys: Iterable[bytes] = (key,) if key == plain else (key, plain)
+        for candidate in chain(keys, self._keys_of(key[:RESIDUE_BYTES]) if any_id else ()):
+            for entry in self._by_key.get(candidate, ()):
+                if entry.side is side and (after is None or entry.last > after):
+                    return entry
+        for kind, compacted in self.state.compacted.items():
+            for candidate in keys if after is None or compacted.last > after else ():
+                if self.table.facts(_compact_key(candidate, kind)).credit[side]:
+                    return self._expand(candidate, side, kind)
+        return None
+
+    def _expand(self, key: bytes, side: Side, kind: str) -> Half:
+        compacted = self.state.compacted[kind]
+        half = Half(key, side, earliest=-math.inf, latest=compacted.last, kind=kind)
+        half.number = COMPACTED
+        # Its report is not known. It is taken to be on record, for as long as any may be.
+        half.serial = self.acknowledged if compacted.standing > 0 else -1
+        half.spoils = compacted.spoiling > 0
+        return half
+
+    def _keys_of(self, residue: bytes) -> Iterator[bytes]:
+        if self._by_residue is None:
+            self._by_residue = {}
+            for key in self._by_key:
+                self._by_residue.setdefault(key[:RESIDUE_BYTES], {})[key] = None
+        yield from self._by_residue.get(residue, ())
+
+    def unnamed(self, label: int | None) -> list[Unnamed]:
+        """Those that may hold the other half of something with this label, newest first."""
+        if not self._unnamed:
+            return []
+        own = self._unnamed.get(label, []) if label is not None else []
+        return [*own[::-1], *self._unnamed.get(None, [])[::-1]]
+
+    def sharing(self, label: int | None) -> list[Half | Unnamed]:
+        """The entries that may be other halves of a window with this label, or of a fold."""
+        if label is None:
+            return list(self._entries.values())
+        return [*self._by_label.get(label, {}).values(), *self._unnamed.get(label, ())]
+
+    def dump(self, everything: bool) -> bytes:
+        """The entries: all, or those that changed since the last dump."""
+        changed, self._changed = self._entries if everything else self._changed, {}
+        return msgspec.msgpack.encode(changed) if changed else b""
+
+    def load(self, dumps: list[bytes]) -> None:
+        entries: dict[int, Half | Unnamed | None] = {}
+        for dump in dumps:
+            entries |= _CHANGES.decode(dump)
+        for number in sorted(entries):
+            if (entry := entries[number]) is not None:
+                self._index(entry)
+
+
+def _compact_key(key: bytes, kind: str) -> bytes:
+    return key[:-1] + bytes([key[-1] ^ _KINDS.index(kind)])

@@ -1,0 +1,299 @@
+"""The verdict on what has no other half, by message or by window, and taking one back.
+
+Times here are when messages passed, never when their evidence arrived. The first of these rules
+that applies decides a half:
+
+1. It is the other half of an earlier finding, and resolves that. If it passed within the deadline,
+   or takes the send back, the finding is withdrawn. If not, it is late.
+2. It may be part of an unnamed finding. It is `unverified`, until all parts have come and balance.
+3. A blind span on the other side could hide its other half. It is `unverified`.
+4. A send is `lost`. A receipt is `duplicated` if its payload was delivered, or else `unexpected`.
+
+When the blind spans change, rules 3 and 4 are applied again to the findings of that time.
+"""
+
+from collections.abc import Iterator
+
+from msgspec import structs
+
+from auditd.config import Flow
+from auditd.fingerprint import Fingerprint
+from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.ledger.balance import Balance
+from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.events import RECEIVED, SENT
+from auditd.ledger.halves import COMPACTED, Half, Unnamed
+from auditd.ledger.open_findings import REPLACED, OpenFindings
+from auditd.ledger.tally import Tally, add_reason
+
+_ACCUSATIONS = ("lost", "duplicated", "unexpected", "unbalanced")
+_PART = "these may be the other halves of messages that could not be named"
+_MAY_BE_ALLOWED = "the extra messages have no names, and may be allowed duplicates"
+_REVISED = "they were unverified, until a silent probe came back without them"
+# Findings that are looked at again in one step: about 10 ms.
+_STEP = 2_000
+
+
+class Verdicts:
+    def __init__(
+        self, flow: Flow, coverage: list[Coverage], tally: Tally, balance: Balance, room: int
+    ) -> None:
+        """`room` is how many messages a finding may list."""
+        self.findings = OpenFindings(flow.max_tracked)
+        self.findings.acknowledged = tally.acknowledged
+        self._deadline, self._allow = flow.deadline, flow.duplicates == "allow"
+        self._coverage, self._tally, self._balance, self._room = coverage, tally, balance, room
+
+    # Named halves
+
+    def may_resolve(self, half_side: int, earliest: float) -> bool:
+        """Whether evidence from this far back could show a finding to be no fault."""
+        return earliest < self.findings.state.last[1 - half_side] + self._deadline
+
+    def resolve(
+        self, half: Half, preview: str | None = None, *, late: bool = True, any_id: bool = False
+    ) -> bool:
+        """Rule 1. It takes the copies that it uses off `half`. True if one was a delivery."""
+        delivered = False
+        after = None if half.retraction else half.earliest - self._deadline
+        while half.copies and self.findings:
+            entry = self.findings.find(half.key, half.side.other, after, any_id=any_id)
+            in_time = entry is not None
+            if entry is None and late and half.side is RECEIVED:
+                entry = self._overdue_send(half, any_id)
+            if entry is None:
+                break
+            copies = min(half.copies, entry.copies)
+            if entry.serial <= 0 or entry.number == COMPACTED:  # its name was not kept
+                entry.id, entry.size = half.id, half.size
+            half.copies -= copies
+            self._balance.set_aside(half.side, half.key[:RESIDUE_BYTES], copies)
+            delivery = not (half.retraction or entry.retraction)
+            delivered |= delivery
+            self._tally.counts["delivered"] += copies * (delivery and in_time)
+            self._close(entry, copies, "withdrawn" if in_time else "late")
+            if entry.kind == "lost" and not in_time:
+                self._report_late(half, copies, preview)
+        return delivered
+
+    def _overdue_send(self, receipt: Half, any_id: bool) -> Half | None:
+        send = self.findings.find(receipt.key, SENT, None, any_id=any_id)
+        if send is None:
+            return None
+        recurs = receipt.recurs_until is not None or send.recurs_until is not None
+        if (recurs or send.kind == "unverified") and self.excuse(receipt):
+            return None  # it may be the half of a later send that was not seen
+        if send.by_span and self._coverage[RECEIVED].horizon >= send.last + self._deadline:
+            self._revise(send)
+            send = self.findings.find(receipt.key, SENT, None, any_id=any_id) or send
+        return None if send.kind == "unverified" and receipt.repeat else send
+
+    def _close(self, entry: Half | Unnamed, copies: int, outcome: str) -> None:
+        self.findings.take(entry, copies)
+        if entry.kind == REPLACED:
+            return
+        self._tally.resolve(entry, copies, outcome, self._room)
+        if outcome == "late" and entry.kind == "unverified":
+            # Its first copy may have come in time, unseen, so lateness is not certain.
+            add_reason(self._tally.doubts, "an unverified message was received past its deadline")
+        if isinstance(entry, Unnamed):
+            return
+        linked = self.findings.get(entry.link)
+        if isinstance(linked, Half):  # the send that it was taken to replace has no half after all
+            copies = min(copies, linked.copies)
+            self.findings.take(linked, copies)
+            self._raise(structs.replace(linked, copies=copies))
+        elif linked is not None:
+            self._add_part(linked, self._net(entry, copies) ** -1, -copies * (entry.side is SENT))
+
+    def excuse(self, half: Half) -> Span | None:
+        """The blind span that could hide its other half."""
+        span = self.own_excuse(half)
+        if span is None and half.credited:
+            span = self._coverage[half.side.other].last_before(half.last)
+        # Start-up could hide an earlier send of any payload. Excusing one that was seen to be sent
+        # just once, after the audit began, would hide every duplicate of the first deadline.
+        return None if span and span.forgiven and half.sent_once else span
+
+    def own_excuse(self, half: Half) -> Span | None:
+        """The same, without credit from earlier copies."""
+        earliest = half.earliest if half.side is SENT else half.earliest - self._deadline
+        return self._coverage[half.side.other].excuse(
+            earliest, half.last + self._deadline, recurring=half.recurs_until is not None
+        )
+
+    def decide(self, half: Half, preview: str | None = None) -> None:
+        """Rules 2 to 4."""
+        self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
+        self._raise(half, preview)
+
+    def _raise(self, half: Half, preview: str | None = None, reason: str | None = None) -> None:
+        half.kind, half.spoils, half.by_span, half.link = "unverified", True, False, 0
+        if whole := self._whole_of(half):
+            half.link, reason = whole.number, _PART
+        elif span := self.excuse(half):
+            reach = 0.0 if half.side is SENT else self._deadline
+            half.spoils = not (span.forgiven and half.latest <= span.end + reach)
+            half.by_span, reason = True, span.reason
+        elif half.doubt is not None:
+            reason = half.doubt
+        elif half.side is SENT:
+            half.kind = "lost"
+        elif half.repeat and not half.retraction:
+            half.kind, half.spoils = "duplicated", not self._allow
+        else:
+            half.kind = "unexpected"
+        self.report(half, reason, preview)
+        self.findings.add(half)
+        if whole:
+            whole.late |= half.earliest >= whole.last + self._deadline and not half.credited
+            sends = half.copies * (half.side is SENT)
+            self._add_part(whole, self._net(half, half.copies), sends)
+
+    def report(self, half: Half, reason: str | None = None, preview: str | None = None) -> None:
+        """Put it in the next report, as its `kind`."""
+        self._tally.find(half, reason).name(half, half.copies, self._room, preview)
+
+    def corrupted(self, send: Half, receipt: Half, preview: str | None = None) -> None:
+        """Two halves with one id, and as many copies, are one message that was changed."""
+        for half in (send, receipt):
+            self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
+        send.kind, receipt.kind = REPLACED, "corrupted"
+        self.findings.add(send)
+        receipt.link = send.number
+        self.report(receipt, None, preview)
+        self.findings.add(receipt)
+
+    def late(self, send: Half, preview: str | None) -> None:
+        """A send whose receipt is known to have missed the deadline, though both came together."""
+        send.kind = "lost"
+        self.report(send, None, preview)
+        self._tally.resolve(send, send.copies, "late", self._room)
+        self._report_late(send, send.copies, preview)
+
+    def _report_late(self, half: Half, copies: int, preview: str | None = None) -> None:
+        self.report(structs.replace(half, kind="late", copies=copies), None, preview)
+
+    # Unnamed differences
+
+    def _net(self, entry: Half | Unnamed, copies: int) -> Fingerprint:
+        if isinstance(entry, Unnamed):
+            return Fingerprint.from_bytes(self._balance.key, entry.net)
+        return self._balance.of(
+            entry.key[:RESIDUE_BYTES], copies if entry.side is SENT else -copies
+        )
+
+    def _near(self, entry: Half | Unnamed, earliest: float, latest: float) -> bool:
+        return earliest < entry.last + self._deadline and entry.earliest <= latest + self._deadline
+
+    def _whole_of(self, half: Half) -> Unnamed | None:
+        for whole in self.findings.unnamed(half.label):
+            net = self._net(whole, 1).count
+            lacks = net < 0 if half.side is SENT else net > 0
+            overdue = half.side is RECEIVED and not half.repeat
+            if self._near(whole, half.earliest, half.last) or (
+                lacks and (overdue or half.credited)
+            ):
+                return whole
+        return None
+
+    def _add_part(self, whole: Unnamed, part: Fingerprint, sends: int) -> None:
+        net = self._net(whole, 1) * part
+        whole.net, whole.sends = net.to_bytes(), whole.sends + sends
+        self.findings.touch(whole)
+        if net.empty:
+            self._settle([whole], 0, late=whole.late)
+
+    def _settle(self, entries: list[Half | Unnamed], sends: int, *, late: bool) -> None:
+        """These findings, with their parts, have been found to balance."""
+        for entry in entries:
+            sends += entry.sends if isinstance(entry, Unnamed) else 0
+            sends += entry.copies if isinstance(entry, Half) and entry.side is SENT else 0
+            self._dissolve(entry, "late" if late else "withdrawn")
+            if late and isinstance(entry, Half) and entry.kind == "lost":
+                self._report_late(entry, entry.copies)
+        self._tally.counts["delivered"] += 0 if late else max(0, sends)
+
+    def _dissolve(self, entry: Half | Unnamed, outcome: str) -> None:
+        self._close(entry, entry.copies, outcome)
+        if isinstance(entry, Unnamed):
+            for part in self.findings.sharing(entry.label):
+                if isinstance(part, Half) and part.link == entry.number:
+                    self._close(part, part.copies, "withdrawn" if outcome == "late" else outcome)
+
+    def decide_unnamed(self, whole: Unnamed, why: str, doubt: str | None, unread: float) -> None:
+        """The verdict on a fold or a window that does not balance, and has no names.
+
+        Its evidence from the time `unread` on was never looked through for halves of findings.
+        """
+        net = self._net(whole, 1)
+        self._balance.found[SENT] *= net
+        related = [
+            entry
+            for entry in self.findings.sharing(whole.label)
+            if entry.kind not in (REPLACED, "corrupted")
+            and not (isinstance(entry, Half) and self.findings.get(entry.link))
+        ]
+        near = [entry for entry in related if self._near(entry, unread, whole.latest)]
+        owed = [entry for entry in related if self._net(entry, entry.copies).count > 0]
+        for group, late in ((near, False), (owed, True)):
+            if group and self._product(net, group).empty:
+                return self._settle(group, whole.sends, late=late)
+        # The findings of its own time cannot be told from it, so they become part of it.
+        net = self._product(net, near)
+        for entry in near:
+            whole.earliest = min(whole.earliest, entry.earliest)
+            whole.latest = max(whole.latest, entry.last)
+            self._dissolve(entry, "superseded" if entry.kind == "unverified" else "withdrawn")
+        whole.net = net.to_bytes()
+        if not near and 0 < -net.count <= self._product(Fingerprint(net.key), owed).count:
+            doubt = doubt or f"{why}, and these may be late arrivals"
+        elif net.count < 0 and self._allow:
+            doubt = doubt or f"{why}; {_MAY_BE_ALLOWED}"
+        self._raise_unnamed(whole, why, doubt)
+
+    def _product(self, net: Fingerprint, entries: list[Half | Unnamed]) -> Fingerprint:
+        net = net.copy()
+        for entry in entries:
+            net *= self._net(entry, entry.copies)
+        return net
+
+    def _raise_unnamed(self, whole: Unnamed, why: str, doubt: str | None) -> None:
+        net, span = self._net(whole, 1).count, self._excuse_unnamed(whole)
+        whole.kind, whole.copies = (
+            ("unverified", abs(net) or 1) if span or doubt else ("unbalanced", 1)
+        )
+        whole.spoils = not (span and span.forgiven and whole.latest <= span.end + self._deadline)
+        whole.by_span = span is not None and doubt is None
+        listing = self._tally.find(whole, span.reason if span else doubt or why)
+        listing.net = (listing.net or 0) + net
+        self.findings.add(whole)
+
+    def _excuse_unnamed(self, whole: Unnamed) -> Span | None:
+        net, latest = self._net(whole, 1).count, whole.latest + self._deadline
+        no_receipt = self._coverage[RECEIVED].excuse(whole.earliest, latest)
+        no_send = self._coverage[SENT].excuse(whole.earliest - self._deadline, latest)
+        return no_receipt if net > 0 else no_send if net < 0 else no_receipt and no_send
+
+    # Changed blind spans
+
+    def revise(self, since: float) -> Iterator[None]:
+        """Look again at the findings from this time on, a step at a time."""
+        entries = [e for e in self.findings if e.last + self._deadline >= since]
+        for at, entry in enumerate(entries, 1):
+            if self.findings.get(entry.number) is entry:
+                self._revise(entry)
+            if at % _STEP == 0:
+                yield
+
+    def _revise(self, entry: Half | Unnamed) -> None:
+        span = self.excuse(entry) if isinstance(entry, Half) else self._excuse_unnamed(entry)
+        if not (entry.kind in _ACCUSATIONS if span else entry.by_span):
+            return
+        outcome, again = "withdrawn" if span else "superseded", structs.replace(entry)
+        if isinstance(again, Half):
+            self._close(entry, entry.copies, outcome)
+            self._raise(again, reason=None if span else _REVISED)
+        else:
+            self._dissolve(entry, outcome)
+            self._raise_unnamed(again, _REVISED, None)
