@@ -199,7 +199,7 @@ class _Ledger:
             (REPLACED, SENT, excused - unverified),
         ):
             if copies > 0:
-                # With no time of its own, what was lost can only be late, and the rest never is.
+                # It has no time of its own. What was lost can only be late.
                 latest = -math.inf if kind == "lost" else max(c.horizon for c in self.coverage)
                 half = Half(residue + NO_TAG, side, copies, earliest=-math.inf, latest=latest)
                 half.kind, half.label, half.spoils = kind, label, False

@@ -81,7 +81,7 @@ class Verdicts:
         if send is None:
             return None
         recurs = receipt.recurs_until is not None or send.recurs_until is not None
-        if (recurs or send.kind == "unverified") and self.excuse(receipt):
+        if recurs and self.excuse(receipt):
             return None  # it may be the half of a later send that was not seen
         if send.by_span and self._coverage[RECEIVED].horizon >= send.last + self._deadline:
             self._revise(send)
