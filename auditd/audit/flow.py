@@ -106,7 +106,7 @@ class FlowAudit:
                 earlier = before.tapped.get(name) if before else None
                 self.tapped[name] = TappedPoint(self._parts, name, here, earlier)
         for probed in self.probed.values():
-            probed.excuse_silence(now if before else self._stored_at, now)
+            probed.resume(now if before else self._stored_at, now)
 
     def note(self, event: Event) -> None:
         remember(self._parts.state.events, event)

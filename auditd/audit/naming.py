@@ -208,6 +208,9 @@ def _differences(residue: bytes, copies: int, label: int, found: _Sightings) -> 
     sent, received = (sum(held.sighting.copies for held in side) for side in found)
     known = copies < 0 and (sent > 0 or received > -copies)
     own = [held for held in own if held.sighting.copies] or own
+    if not own and copies < 0 and other and not sent:  # a sender has it, and has taken it back
+        it, source = other[0]
+        return [Difference(residue, copies, it.label, it.id, it.size, source, retraction=True)]
     if not own:
         return [Difference(residue, copies, label, known=known)]
     surplus: Counter[str | None] = Counter()

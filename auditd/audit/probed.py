@@ -34,6 +34,8 @@ MAX_RULES = 8
 # A probe reads its clock just before it takes the last message of a batch.
 _HELD_MARGIN = 0.1
 
+# Stands for a probe, in the span before the first ones.
+_NO_PROBE = b""
 _OTHER_RULES = "some messages were read before the flow's frames, topics or canonical was known"
 _STATE_GONE = "evidence went to a daemon whose state is gone, or was rolled back"
 
@@ -63,8 +65,8 @@ class ProbedState(Struct):
     complete: bool = False
     # When another point of the flow first had evidence, while this one was not complete.
     needed: float | None = None
-    # When the last of its first probes was created.
-    born: float = -math.inf
+    # When the oldest of its probes were made, as many as it has sources.
+    births: list[float] = []
     # The probe that sent records last.
     speaker: bytes = b""
     # The messages that its fingerprints have stood for, in all.
@@ -84,6 +86,7 @@ class ProbedPoint(Point):
         super().__init__(flow, name)
         self.stamp = self.rules.stamp
         self._absences: deque[_Absence] = deque()
+        self._began = True  # the ledgers know of `births`
         self.adopt(ProbedState())
 
     def adopt(self, state: ProbedState) -> None:
@@ -101,6 +104,12 @@ class ProbedPoint(Point):
             self._absences.append(_Absence(start, now))
         for probe in self.state.live.values():
             probe.heard = min(now, probe.heard + now - start)
+
+    def resume(self, stored_until: float, now: float) -> None:
+        """The daemon has started or reloaded, so each probe has the whole timeout to be back."""
+        self.excuse_silence(stored_until, now)
+        for probe in self.state.live.values():
+            probe.heard = now
 
     def _listened_until(self, now: float) -> float:
         """Any probe that was made by this time, and can reach the daemon, has done so."""
@@ -121,10 +130,8 @@ class ProbedPoint(Point):
             if probe is None:
                 sent = max(self.flow.state.started, min(listened, self._listened_until(now)))
                 probe = KnownProbe(hello.name, 0, min(now, sent) - hello.age, now)
-                if state.complete:
-                    state.vacated = max(0, state.vacated - 1)
-                else:
-                    state.born = max(state.born, now - hello.age)
+                state.vacated = max(0, state.vacated - state.complete)
+                self._note_birth(now - hello.age)
             else:
                 del state.past[hello.probe]
                 for coverage in self.coverage():
@@ -139,6 +146,12 @@ class ProbedPoint(Point):
             self._lose_state(probe, now)
         probe.heard = now
         return probe
+
+    def _note_birth(self, time: float) -> None:
+        state = self.state
+        if not state.complete or time < max(state.births, default=-math.inf):
+            state.births = sorted([*state.births, time])[: self.settings.sources]
+            self._began = False
 
     def _lose_state(self, probe: KnownProbe, now: float) -> None:
         # With the state went the list of probes, so nobody can say who else was there until now.
@@ -251,7 +264,9 @@ class ProbedPoint(Point):
                     -math.inf, f"{present} of {sources} probes have connected", incomplete=True
                 )
                 return bool(dead)
-            self._complete(now, timeout)
+            state.complete, self._began = True, False
+        if not self._began:
+            self._begin(now, timeout)
         # Once a place is filled again, an earlier goodbye no longer vouches for it.
         state.vacated = min(state.vacated, max(0, sources - len(state.live)))
         if present >= sources:
@@ -263,14 +278,18 @@ class ProbedPoint(Point):
         self._advance(now)
         return bool(dead)
 
-    def _complete(self, now: float, timeout: float) -> None:
-        state = self.state
-        state.complete = True
-        self._start_deadlines(state.born)
+    def _begin(self, now: float, timeout: float) -> None:
+        """The point has had all of its sources, or has turned out to have had them earlier."""
+        self._began, needed = True, self.state.needed
+        self._start_deadlines(born := max(self.state.births, default=-math.inf))
+        for coverage in self.coverage():
+            coverage.retract_blind_spans(_NO_PROBE)
         # Probes that start together are given the benefit of their first moments. One that came
         # long after the traffic was probably added to a running application.
-        if state.needed is not None and state.born - state.needed > timeout:
-            self.add_blind_span(-math.inf, state.born + ALLOWANCE, "there was no probe yet", now)
+        if needed is not None and born - needed > timeout:
+            self.add_blind_span(
+                -math.inf, born + ALLOWANCE, "there was no probe yet", now, _NO_PROBE
+            )
 
     def _start_deadlines(self, time: float) -> None:
         for feed in self.feeds:

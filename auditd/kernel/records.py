@@ -48,7 +48,7 @@ class Facts(NamedTuple):
     credit: tuple[int, int]  # by side: excuses that matched copies have handed on
     seen: tuple[int, int]  # by side, up to 255
     delivered: bool
-    early: bool  # a send passed before the sending side's last mark
+    early: bool  # a copy passed before the sending side's last mark
 
 
 class Counts(NamedTuple):

@@ -256,7 +256,7 @@ static PyObject *Table_add(Table *self, PyObject *args) {
     if (details == Py_None) given = NULL;
     copy c = {now, NULL, now - earliest, now - latest, .source = source, .side = side};
     int marks = self->mark_count[SENT];
-    int early = side == SENT && marks && earliest_of(&c) <= self->marks[SENT][marks - 1];
+    int early = marks && earliest_of(&c) <= self->marks[SENT][marks - 1];
     struct {
         item_key key;
         u32 hash, given;

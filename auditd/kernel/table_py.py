@@ -192,7 +192,7 @@ class Table:
                 item.seen, item.credit, item.early = [0, 0], [0, 0], False
             item.last = now
             item.seen[side] = min(255, item.seen[side] + 1)
-            if side == _SENT and self._marks[_SENT] and copy.earliest <= self._marks[_SENT][-1]:
+            if self._marks[_SENT] and copy.earliest <= self._marks[_SENT][-1]:
                 item.early = True
             if item.copies and item.copies[0].side != side:
                 other = self._close(item)

@@ -37,6 +37,7 @@ class Fold(Struct):
     # From this time on, it holds messages that a probe folded, and that nobody has seen singly.
     unread: float = math.inf
     sends: int = 0
+    retracts: bool = False
     # Why it might not balance even though nothing went wrong.
     doubt: str | None = None
     # When all of it passed, the other halves that have joined it included.
@@ -48,7 +49,7 @@ class Fold(Struct):
 
 
 class Revision(Struct):
-    """Findings from `since` on are looked at again, once the evidence is in up to `due`."""
+    """Findings from `since` on are looked at again, once all up to `due` has its verdict."""
 
     since: float
     due: float
@@ -139,13 +140,22 @@ class BaseLedger(ABC):
         """Turn what is overdue into findings. True means that there is more to do at once."""
         self._notice_spans(now)
         revision = self._revision
-        if self._revising is None and revision is not None and self.horizon >= revision.due:
+        if self._revising is None and revision is not None and self._judged_by(revision.due):
             self._revising = self._verdicts.revise(revision.since)
         if self._revising is not None:
             for _ in self._revising:
                 return True
             self._revising = self._revision = None
         return self._judge()
+
+    def _judged_by(self, time: float) -> bool:
+        return self.horizon >= time and self._oldest()[0] > time
+
+    def _oldest(self) -> tuple[float, str]:
+        oldest = self._oldest_open()
+        if self._fold is not None and self._fold.first <= oldest[0]:
+            return self._fold.first, "more messages are open than can be tracked"
+        return oldest
 
     def _notice_spans(self, now: float) -> None:
         for side in Side:
@@ -207,6 +217,7 @@ class BaseLedger(ABC):
         self._balance.seen[side] *= kept
         fold = self._widen_fold(when)
         fold.unread = min(fold.unread, when.earliest)
+        fold.retracts |= taken.count > 0
         self._into_fold(side, kept)
 
     def _widen_fold(self, when: When) -> Fold:
@@ -249,15 +260,14 @@ class BaseLedger(ABC):
         self._folded, self._fold = Fingerprint(self.key), None
         self._balance.seen[SENT] *= net
         whole = Unnamed(net.to_bytes(), fold.sends, earliest=fold.first, latest=fold.last)
+        whole.until, whole.retracts = fold.latest, fold.retracts
         self._verdicts.decide_unnamed(whole, _TOO_MANY, doubt or fold.doubt, fold.unread)
 
     # The report
 
     def _verified(self, now: float) -> tuple[float, str | None]:
         """All that passed by this time has its verdict; and what is awaited, if for too long."""
-        oldest, why = self._oldest_open()
-        if self._fold is not None and self._fold.first <= oldest:
-            oldest, why = self._fold.first, "more messages are open than can be tracked"
+        oldest, why = self._oldest()
         until = min(now, max(self._began, min(oldest, self.horizon)))
         if now - until <= self.flow.max_lag or self.finished:
             return until, None

@@ -6,6 +6,7 @@ from auditd.ledger.events import Named, Side
 
 # The number of a half that stands in for an entry which is no longer kept whole.
 COMPACTED = -1
+UNRECORDED = "a probe retracted a message that it was not seen to record"
 
 
 class _Judged(Struct, gc=False, kw_only=True, omit_defaults=True):
@@ -34,7 +35,7 @@ class Half(_Judged, tag="half"):
     recurs_until: float | None = None
     credited: bool = False  # an earlier copy has handed its excuse on
     repeat: bool = False  # its payload has been delivered before
-    sent_once: bool = False  # and was seen to be sent just once, after every blind span
+    sent_once: bool = False  # and was seen to be sent just once, all after every blind span
     retraction: bool = False
     # Why it may be no fault, apart from blind spans.
     doubt: str | None = None
@@ -62,8 +63,11 @@ class Unnamed(_Judged, tag="unnamed"):
     net: bytes  # the fingerprint of what is still unexplained: sent, divided by received
     sends: int  # that count as delivered if it ever balances
     copies: int = 1  # as its finding counted it
+    retracts: bool = False  # what looks like a receipt in it may take a send back
     late: bool = False  # a half has come past its deadline
+    # When the last of a fold's own messages passed. The halves that joined it may be later.
+    until: float | None = None
 
     @property
     def last(self) -> float:
-        return self.latest
+        return self.latest if self.until is None else self.until

@@ -29,7 +29,7 @@ from auditd.kernel.residues import RESIDUE_BYTES, split
 from auditd.ledger.base import BaseLedger, BaseState
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
-from auditd.ledger.halves import Half
+from auditd.ledger.halves import UNRECORDED, Half
 from auditd.ledger.latency import BOUNDS, Latency
 from auditd.ledger.naming import MAX_HELD, Describer, Description, IdIndex, Sources
 from auditd.ledger.order import Order, OrderState
@@ -44,7 +44,6 @@ MAX_LATE = 100_000
 _MAX_LEADS = 64
 
 _LATE_CURSOR = 1
-_UNRECORDED = "a probe retracted a message that it was not seen to record"
 _NO_ID = "these have no ids, and may be allowed duplicates of messages that have"
 
 
@@ -232,7 +231,7 @@ class Ledger(BaseLedger):
         ).delivered:
             half.repeat, half.credited = True, half.credited or shared.credit[side] > 0
         if copy.flags & RETRACTION:
-            half.retraction, half.doubt = True, None if half.repeat else _UNRECORDED
+            half.retraction, half.doubt = True, None if half.repeat else UNRECORDED
         elif side is RECEIVED and half.repeat:
             half.sent_once = facts.seen[SENT] == 1 and not facts.early
         elif side is RECEIVED and self.flow.duplicates == "allow" and self._lacks_id(copy.key):
@@ -426,7 +425,7 @@ class Ledger(BaseLedger):
             # on for ever. Two more deadlines show whether any payload recurs.
             if self.horizon < mark + 2 * deadline:
                 return
-            if self._table.recurs_after(self.horizon - 2 * deadline):
+            if self._table.recurs_after(self.horizon - deadline):
                 doubt = "a payload that keeps recurring may have been folded (max_tracked)"
         self._drop_fold(doubt)
 

@@ -56,8 +56,8 @@ class OpenFindings:
         self._by_key: dict[bytes, list[Half]] = {}
         self._by_label: dict[int, dict[int, Half]] = {}
         self._unnamed: dict[int | None, list[Unnamed]] = {}  # by label
-        # The keys of each payload. It is built when a copy without an id first needs it.
-        self._by_residue: dict[bytes, dict[bytes, None]] | None = None
+        # By residue and by id. Only late evidence needs it, so it is built at its first use.
+        self._aliases: dict[bytes | str, dict[int, Half]] | None = None
         self._changed: dict[int, Half | Unnamed | None] = {}
 
     def __bool__(self) -> bool:
@@ -111,8 +111,8 @@ class OpenFindings:
         self._by_key.setdefault(entry.key, []).append(entry)
         if entry.label is not None:
             self._by_label.setdefault(entry.label, {})[entry.number] = entry
-        if self._by_residue is not None:
-            self._by_residue.setdefault(entry.key[:RESIDUE_BYTES], {})[entry.key] = None
+        if self._aliases is not None:
+            _add_aliases(self._aliases, entry)
 
     def touch(self, entry: Half | Unnamed) -> None:
         """It has changed, and must be stored again."""
@@ -144,11 +144,11 @@ class OpenFindings:
             del others[next(at for at, other in enumerate(others) if other is entry)]
         else:
             del self._by_key[entry.key]
-            if self._by_residue is not None:
-                keys = self._by_residue[entry.key[:RESIDUE_BYTES]]
-                del keys[entry.key]
-                if not keys:
-                    del self._by_residue[entry.key[:RESIDUE_BYTES]]
+        for alias in _aliases_of(entry) if self._aliases is not None else ():
+            assert self._aliases is not None
+            del self._aliases[alias][entry.number]
+            if not self._aliases[alias]:
+                del self._aliases[alias]
         if entry.label is not None:
             del self._by_label[entry.label][entry.number]
             if not self._by_label[entry.label]:
@@ -175,11 +175,11 @@ class OpenFindings:
     ) -> Half | None:
         """The oldest entry of a message on a side that may have passed after this time, if any."""
         plain = key[:RESIDUE_BYTES] + NO_TAG
-        keys: Iterable[bytes] = (key,) if key == plain else (key, plain)
-        for candidate in chain(keys, self._keys_of(key[:RESIDUE_BYTES]) if any_id else ()):
-            for entry in self._by_key.get(candidate, ()):
-                if entry.side is side and (after is None or entry.last > after):
-                    return entry
+        keys = (key,) if key == plain else (key, plain)
+        groups: list[Iterable[Half]] = [self._by_key.get(candidate, ()) for candidate in keys]
+        for entry in chain(*groups, self.called(key[:RESIDUE_BYTES]) if any_id else ()):
+            if entry.side is side and (after is None or entry.last > after):
+                return entry
         for kind, compacted in self.state.compacted.items():
             for candidate in keys if after is None or compacted.last > after else ():
                 if self.table.facts(_compact_key(candidate, kind)).credit[side]:
@@ -195,12 +195,14 @@ class OpenFindings:
         half.spoils = compacted.spoiling > 0
         return half
 
-    def _keys_of(self, residue: bytes) -> Iterator[bytes]:
-        if self._by_residue is None:
-            self._by_residue = {}
-            for key in self._by_key:
-                self._by_residue.setdefault(key[:RESIDUE_BYTES], {})[key] = None
-        yield from self._by_residue.get(residue, ())
+    def called(self, alias: bytes | str) -> Iterable[Half]:
+        """The entries with a residue, or with an id."""
+        if self._aliases is None:
+            self._aliases = {}
+            for entry in self._entries.values():
+                if isinstance(entry, Half):
+                    _add_aliases(self._aliases, entry)
+        return self._aliases.get(alias, {}).values()
 
     def unnamed(self, label: int | None) -> list[Unnamed]:
         """Those that may hold the other half of something with this label, newest first."""
@@ -227,6 +229,15 @@ class OpenFindings:
         for number in sorted(entries):
             if (entry := entries[number]) is not None:
                 self._index(entry)
+
+
+def _aliases_of(half: Half) -> list[bytes | str]:
+    return [half.key[:RESIDUE_BYTES]] if half.id is None else [half.key[:RESIDUE_BYTES], half.id]
+
+
+def _add_aliases(aliases: dict[bytes | str, dict[int, Half]], half: Half) -> None:
+    for alias in _aliases_of(half):
+        aliases.setdefault(alias, {})[half.number] = half
 
 
 def _compact_key(key: bytes, kind: str) -> bytes:

@@ -113,7 +113,7 @@ class Tally(Struct):
         """Copies of a finding are `late`, `withdrawn`, or `superseded` by a new one."""
         kind, serial = found.kind, None if found.number == COMPACTED else found.serial
         unreported = serial == self.serial
-        spoiling = 0 if outcome == "late" and kind != "unverified" else copies * found.spoils
+        spoiling = 0 if outcome == "late" else copies * found.spoils
         if found.serial >= self.acknowledged:
             self.standing.add(kind, -copies, -spoiling)
         if unreported:

@@ -4,7 +4,8 @@ Times here are when messages passed, never when their evidence arrived. The firs
 that applies decides a half:
 
 1. It is the other half of an earlier finding, and resolves that. If it passed within the deadline,
-   or takes the send back, the finding is withdrawn. If not, it is late.
+   or takes the send back, the finding is withdrawn. If not, it is late. If it passed in time, with
+   the same id and other content, the two are one `corrupted` message.
 2. It may be part of an unnamed finding. It is `unverified`, until all parts have come and balance.
 3. A blind span on the other side could hide its other half. It is `unverified`.
 4. A send is `lost`. A receipt is `duplicated` if its payload was delivered, or else `unexpected`.
@@ -125,7 +126,23 @@ class Verdicts:
     def decide(self, half: Half, preview: str | None = None) -> None:
         """Rules 2 to 4."""
         self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
-        self._raise(half, preview)
+        if (entry := self._changed_half(half)) is None:
+            return self._raise(half, preview)
+        self._close(entry, half.copies, "withdrawn")
+        other = structs.replace(entry, copies=half.copies, link=0)
+        self._raise_corrupted(*((half, other) if half.side is SENT else (other, half)), preview)
+
+    def _changed_half(self, half: Half) -> Half | None:
+        """A finding of its own time with its id, made before this evidence came."""
+        if half.id is None or half.repeat or not self.may_resolve(half.side, half.earliest):
+            return None
+        kinds = ("lost" if half.side is RECEIVED else "unexpected", "unverified")
+        for entry in self.findings.called(half.id):
+            opposite = entry.side is not half.side and entry.kind in kinds and not entry.repeat
+            alike = entry.copies >= half.copies and self._near(entry, half.earliest, half.latest)
+            if opposite and alike and not (entry.retraction or half.retraction or entry.link):
+                return None if self.excuse(half) and self.excuse(entry) else entry
+        return None
 
     def _raise(self, half: Half, preview: str | None = None, reason: str | None = None) -> None:
         half.kind, half.spoils, half.by_span, half.link = "unverified", True, False, 0
@@ -146,7 +163,8 @@ class Verdicts:
         self.report(half, reason, preview)
         self.findings.add(half)
         if whole:
-            whole.late |= half.earliest >= whole.last + self._deadline and not half.credited
+            overdue = half.earliest >= whole.last + self._deadline
+            whole.late |= overdue and not (half.credited or half.retraction)
             sends = half.copies * (half.side is SENT)
             self._add_part(whole, self._net(half, half.copies), sends)
 
@@ -158,6 +176,10 @@ class Verdicts:
         """Two halves with one id, and as many copies, are one message that was changed."""
         for half in (send, receipt):
             self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
+        self._raise_corrupted(send, receipt, preview)
+
+    def _raise_corrupted(self, send: Half, receipt: Half, preview: str | None) -> None:
+        receipt.spoils, receipt.by_span, send.by_span = True, False, False
         send.kind, receipt.kind = REPLACED, "corrupted"
         self.findings.add(send)
         receipt.link = send.number
@@ -236,7 +258,7 @@ class Verdicts:
         ]
         near = [entry for entry in related if self._near(entry, unread, whole.latest)]
         owed = [entry for entry in related if self._net(entry, entry.copies).count > 0]
-        for group, late in ((near, False), (owed, True)):
+        for group, late in ((near, False), (owed, not whole.retracts)):
             if group and self._product(net, group).empty:
                 return self._settle(group, whole.sends, late=late)
         # The findings of its own time cannot be told from it, so they become part of it.
@@ -244,6 +266,7 @@ class Verdicts:
         for entry in near:
             whole.earliest = min(whole.earliest, entry.earliest)
             whole.latest = max(whole.latest, entry.last)
+            whole.until = max(whole.last, entry.last)
             self._dissolve(entry, "superseded" if entry.kind == "unverified" else "withdrawn")
         whole.net = net.to_bytes()
         if not near and 0 < -net.count <= self._product(Fingerprint(net.key), owed).count:
@@ -279,7 +302,7 @@ class Verdicts:
 
     def revise(self, since: float) -> Iterator[None]:
         """Look again at the findings from this time on, a step at a time."""
-        entries = [e for e in self.findings if e.last + self._deadline >= since]
+        entries = [e for e in self.findings if max(e.last, e.latest) + self._deadline >= since]
         for at, entry in enumerate(entries, 1):
             if self.findings.get(entry.number) is entry:
                 self._revise(entry)

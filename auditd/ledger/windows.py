@@ -19,7 +19,7 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.records import NO_TAG, When
 from auditd.ledger.base import BaseLedger, BaseState
 from auditd.ledger.events import RECEIVED, SENT, Side
-from auditd.ledger.halves import Half, Unnamed
+from auditd.ledger.halves import UNRECORDED, Half, Unnamed
 
 # An open window is a few Python objects, about 1 KB, and is visited at each report.
 MAX_WINDOWS = 100_000
@@ -48,6 +48,15 @@ class Window(Struct, eq=False):
     # For each side: a probe's identity, and its batches that bear on this window.
     batches: tuple[dict[bytes, BatchRange], dict[bytes, BatchRange]]
 
+    def absorb(self, older: "Window") -> None:
+        self.first, self.earliest = older.first, min(self.earliest, older.earliest)
+        self.latest = max(self.latest, older.latest)
+        self.net *= older.net
+        self.sends += older.sends
+        for own, earlier in zip(self.batches, older.batches, strict=True):
+            for probe, batches in earlier.items():
+                own[probe] = BatchRange(batches.first, own.get(probe, batches).last)
+
 
 class Difference(Struct):
     """A message that some windows have more of on one side."""
@@ -62,6 +71,7 @@ class Difference(Struct):
     known: bool = False
     # Probes on both sides could not say, so one that is not known may be a duplicate all the same.
     may_be_known: bool = False
+    retraction: bool = False  # it is no receipt, but takes back a send of an earlier window
 
 
 class WindowsState(Struct, tag="windows"):
@@ -76,6 +86,7 @@ class WindowLedger(BaseLedger):
         self._limit = min(flow.max_tracked, MAX_WINDOWS)
         self._windows: OrderedDict[int, Window] = OrderedDict()  # the longest quiet first
         self._sealed: dict[Window, None] = {}
+        self._sealed_by = -math.inf  # the last arrival in any of them
 
     def add(
         self,
@@ -86,6 +97,7 @@ class WindowLedger(BaseLedger):
     ) -> None:
         """Take in a batch: for each label, a fingerprint and the retractions divided out of it."""
         self._arrive(when)
+        self._reopen()
         (probe, number), (now, earliest, latest) = batch, when
         for label, change, retracted in changes:
             self._count(side, change.count + retracted, retracted)
@@ -115,6 +127,20 @@ class WindowLedger(BaseLedger):
                 fold = self._widen_fold(When(now, oldest.earliest, oldest.latest))
                 fold.unread = min(fold.unread, oldest.earliest)
                 self._into_fold(SENT, oldest.net, oldest.sends)
+
+    def _reopen(self) -> None:
+        """The horizon goes back when a probe turns up late. What it may add to is open again."""
+        until = self.horizon - self.flow.deadline
+        if self._sealed_by <= until:
+            return
+        for sealed in [window for window in reversed(self._sealed) if window.last > until]:
+            del self._sealed[sealed]
+            if (newer := self._windows.get(sealed.label)) is not None:
+                newer.absorb(sealed)
+            else:  # as another object, so that names which are on their way for it are void
+                self._windows[sealed.label] = structs.replace(sealed)
+                self._windows.move_to_end(sealed.label, last=False)
+        self._sealed_by = until
 
     def _all(self) -> Iterable[Window]:
         return chain(self._windows.values(), self._sealed)
@@ -148,6 +174,7 @@ class WindowLedger(BaseLedger):
         )
 
     def _judge(self) -> bool:
+        self._reopen()
         deadline = self.flow.deadline
         until = min(*(side.overdue(deadline) for side in self.coverage), self.cutoff + deadline)
         quiet = takewhile(lambda window: window.last <= until, self._windows.values())
@@ -159,7 +186,10 @@ class WindowLedger(BaseLedger):
                 self._fold.include(window.earliest, window.latest)
                 self._into_fold(SENT, window.net, window.sends)
                 continue
-            self._sealed[window] = None
+            if window.net.empty:  # it has absorbed its other half
+                self.tally.counts["delivered"] += max(0, window.sends)
+                continue
+            self._sealed[window], self._sealed_by = None, max(self._sealed_by, window.last)
             if abs(window.net.count) > MAX_DIFFERENCE:
                 self.give_up([window], f"the difference is over {MAX_DIFFERENCE:,} messages")
             elif len(self._sealed) > self._limit:
@@ -183,17 +213,22 @@ class WindowLedger(BaseLedger):
             group[window.label] = window
         return list(group.values())
 
-    def give_up(self, group: list[Window], why: str, doubt: str | None = None) -> None:
+    def give_up(self, group: list[Window], why: str) -> None:
         """Give the verdict without names."""
+        self._reopen()
+        self._give_up(group, why)
+
+    def _give_up(self, group: list[Window], why: str, doubt: str | None = None) -> None:
         for window in filter(self._sealed.__contains__, group):
             del self._sealed[window]
             net, earliest, latest = window.net.to_bytes(), window.earliest, window.latest
             whole = Unnamed(net, window.sends, earliest=earliest, latest=latest, label=window.label)
-            reason = f"window {window.label}: {why}"
+            whole.retracts, reason = window.sends < 0, f"window {window.label}: {why}"
             self._verdicts.decide_unnamed(whole, reason, doubt, window.earliest)
 
     def resolve(self, group: list[Window], differences: list[Difference]) -> None:
         """Give the verdict, from differences that the windows' fingerprints have confirmed."""
+        self._reopen()
         if not all(window in self._sealed for window in group):
             return
         windows = {window.label: window for window in group}
@@ -203,8 +238,9 @@ class WindowLedger(BaseLedger):
         self.tally.counts["delivered"] += max(0, sum(w.sends for w in group) - undelivered)
         halves = [self._half(difference, windows[difference.label]) for difference in differences]
         sends: dict[str | None, list[Half]] = {}
-        for half in halves:
+        for half, difference in zip(halves, differences, strict=True):
             self._verdicts.resolve(half)
+            half.repeat = difference.known  # or else it was known for being in that finding
             if half.side is SENT and half.id is not None:
                 sends.setdefault(half.id, []).append(half)
         for half in halves:
@@ -225,9 +261,11 @@ class WindowLedger(BaseLedger):
             earliest=window.earliest,
             latest=window.latest,
             label=window.label,
-            repeat=difference.known,
+            retraction=difference.retraction,
         )
-        if difference.may_be_known and not difference.known and self.flow.duplicates == "allow":
+        if half.retraction:
+            half.doubt = UNRECORDED
+        elif difference.may_be_known and not difference.known and self.flow.duplicates == "allow":
             half.doubt = _MAY_BE_ALLOWED
         return half
 
@@ -242,11 +280,11 @@ class WindowLedger(BaseLedger):
                 self._verdicts.corrupted(pair[SENT], pair[RECEIVED])
 
     def _abandon(self, reason: str) -> None:
-        self.give_up(list(self._sealed), "the audit ended before it was named")
+        self._give_up(list(self._sealed), "the audit ended before it was named")
         for window in [w for w in self._windows.values() if w.earliest <= self._end]:
             del self._windows[window.label]
             self._sealed[window] = None
-            self.give_up([window], reason, reason)
+            self._give_up([window], reason, reason)
 
     def state(self) -> WindowsState:
         """It shares objects with the ledger, so encode it at once."""
@@ -256,3 +294,4 @@ class WindowLedger(BaseLedger):
         self._restore_base(state.base, histories)
         self._windows = OrderedDict((window.label, window) for window in state.open)
         self._sealed = dict.fromkeys(state.sealed)
+        self._sealed_by = max((window.last for window in state.sealed), default=-math.inf)

@@ -1,0 +1,100 @@
+"""Which probes a daemon can know of, and which it must take for dead. It feeds the truth."""
+
+import math
+from dataclasses import dataclass
+
+from auditd.protocol import wire
+from tests.simulator.scenario import INTERVAL
+from tests.simulator.truth import Darkness
+
+# The daemon's own idea of a probe's silence may differ from ours by this much.
+_SLACK = 0.45
+
+
+@dataclass
+class Acquaintance:
+    since: float = math.inf  # when that was stored
+    promised: float = -math.inf
+    silence: float = 0.0
+    left: float = math.inf  # when its goodbye was stored
+    dark: Darkness | None = None
+
+
+class Roster:
+    def __init__(self, world):
+        self._clock, self._truth, self._scenario = world.clock, world.truth, world.scenario
+        self._known = {}
+        self._vacancies = {}
+
+    def recorded(self, passing):
+        known = self._known.get(passing.worker)
+        passing.unawaited = known is None or known.since == math.inf or known.dark is not None
+
+    def heard(self, worker, message, completes):
+        known = self._known.get(worker)
+        if isinstance(message, wire.Hello):
+            if message.welcomed and (known is None or any(self._erased(worker, message))):
+                self._truth.loss_unnoticed = False
+            known = self._known.setdefault(worker, Acquaintance(promised=worker.born))
+            if known.dark is not None:
+                known.dark.end = min(known.dark.end, self._clock.now)
+                known.dark.lifted, known.dark = self._clock.now, None
+            self._truth.disturb(self._clock.now)
+        if known is not None and known.dark is None:
+            known.silence, known.promised = 0.0, max(known.promised, completes)
+
+    def _erased(self, worker, hello):
+        return (passing.arrived is None for passing in worker.acknowledged(hello.acked))
+
+    def stored(self, worker, message):
+        known, now = self._known[worker], self._clock.now
+        known.since = min(known.since, now)
+        if isinstance(message, wire.Batch) and message.goodbye:
+            known.left = now
+
+    def tick(self, seconds):
+        """The daemon has listened for this long."""
+        now, timeout = self._clock.now, self._scenario.timeout
+        present = dict.fromkeys(self._scenario.places, 0)
+        for worker, known in self._known.items():
+            known.silence += seconds
+            if known.left < math.inf:
+                continue
+            present[worker.point] += known.silence <= timeout - _SLACK
+            if known.silence > 1.2 and (known.dark is None or known.dark.end == math.inf):
+                self._truth.disturb(now)
+            if known.silence > timeout - _SLACK and known.dark is None:
+                known.dark = self._truth.darken(worker.point, known.promised)
+        for worker, known in self._known.items():
+            refilled = present[worker.point] >= self._scenario.places[worker.point].workers
+            if (
+                known.dark
+                and known.dark.end == math.inf
+                and refilled
+                and known.silence > timeout + _SLACK
+            ):
+                known.dark.end = now
+        for point, count in present.items():
+            place = self._scenario.places[point]
+            if place.audited and not place.tapped and count < place.workers:
+                self._truth.disturb(now)
+
+    def restart(self, kept):
+        """A daemon starts on what was stored by the time `kept`."""
+        for worker, known in list(self._known.items()):
+            if known.since > kept:
+                del self._known[worker]
+                for passing in worker.passings:
+                    passing.unawaited = True
+                if known.dark is not None:
+                    known.dark.end = min(known.dark.end, self._clock.now)
+                continue
+            known.left = known.left if known.left <= kept else math.inf
+            if known.dark is None or known.dark.end > kept - INTERVAL - 2 * _SLACK:
+                # Heartbeats are not stored, and nor may its death have been.
+                known.silence, known.promised = 0.0, min(known.promised, kept - 2 * INTERVAL)
+                if known.dark is not None:
+                    known.dark.start, known.dark.end = (
+                        min(known.dark.start, known.promised),
+                        math.inf,
+                    )

@@ -1,0 +1,69 @@
+"""The simulator's own record: what passed where, and what no auditor could have seen."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+
+@dataclass(eq=False)
+class Passing:
+    """A message at a point."""
+
+    point: str
+    time: float
+    payload: bytes
+    name: str
+    worker: object
+    label: int
+    # A send that failed, and the record that takes it back.
+    failed: bool = False
+    retraction: bool = False
+    # The bus held it back for far more than a deadline.
+    delayed: bool = False
+    # Its evidence waited for a daemon that was paused, which blurs its time.
+    queued: bool = False
+    # When its evidence was safe with the daemon.
+    arrived: float | None = None
+    # The daemon had no reason to wait for its evidence, at some time before that came.
+    unawaited: bool = False
+
+
+@dataclass(eq=False)
+class Darkness:
+    """A time from which a point's evidence is missing, for all that the daemon can tell."""
+
+    point: str | None  # None for all
+    start: float
+    end: float = math.inf
+    # When the evidence turned up after all.
+    lifted: float = math.inf
+    # The time before a pair's audit began.
+    start_up: bool = False
+
+
+class Truth:
+    def __init__(self):
+        self.passings = defaultdict(lambda: defaultdict(list))  # by point, and by name
+        self.darkness = []
+        # For each point, when its audit was first ready.
+        self.ready = {}
+        # The state has been lost, and no probe has yet been there to say so.
+        self.loss_unnoticed = False
+        # Until then, the daemon may have to wait for evidence.
+        self.disturbed_until = 0.0
+
+    def add(self, passing):
+        self.passings[passing.point][passing.name].append(passing)
+        return passing
+
+    def all(self):
+        for names in self.passings.values():
+            for passings in names.values():
+                yield from passings
+
+    def darken(self, *arguments, **options):
+        self.darkness.append(dark := Darkness(*arguments, **options))
+        return dark
+
+    def disturb(self, until):
+        self.disturbed_until = max(self.disturbed_until, until)

@@ -1,0 +1,224 @@
+"""One simulation: a bus, its workers, a daemon, and what befalls them."""
+
+import itertools
+import math
+import random
+
+from auditd import Key
+from tests.simulator.bus import Bus
+from tests.simulator.clock import Clock
+from tests.simulator.daemon import Daemon, Disk
+from tests.simulator.oracle import Oracle, Violation
+from tests.simulator.roster import Roster
+from tests.simulator.scenario import TRAFFIC, draw
+from tests.simulator.truth import Truth
+from tests.simulator.workers import Prober, Publisher
+
+KEY = Key(2**127 - 1 - 24, 0x123456789ABCDEF0123456789ABCDEF)
+
+
+class World:
+    def __init__(self, seed):
+        self.scenario = scenario = draw(seed)
+        self.rng, self.key = random.Random(seed), KEY
+        self.clock, self.truth = Clock(), Truth()
+        self.roster, self.oracle = Roster(self), Oracle(scenario, self.truth)
+        self.workers, self.publishers, self._names = [], {}, itertools.count()
+        self.daemon = self._backup = None
+        self._disk = Disk(0.0) if scenario.stored else None
+        self.checkpoints = []  # when each was stored, and when it was made
+        self._ready_at = self._exited = None
+        self._end = TRAFFIC + scenario.deadline + 5
+        for point, place in scenario.places.items():
+            for slot in range(place.workers if place.audited or self.rng.random() < 0.5 else 0):
+                self._start_worker(point, slot)
+        self._bus = Bus(self)
+        self._restarts = 1 + sum(kind in _RESTARTS for _, kind in scenario.misfortunes)
+        self.clock.after(self.rng.choice([0, 0, 1.5]), self._start_daemon)
+        for time, kind in scenario.misfortunes:
+            self.clock.at(time, self._befall, kind)
+            if kind == "restore backup":
+                self.clock.at(max(0.1, time - self.rng.uniform(0.5, 4)), self._back_up)
+
+    def run(self):
+        """Raises Violation."""
+        settling = 4 * self.scenario.deadline + 3
+
+        def until():
+            end = max(self._end, min(60, self.truth.disturbed_until)) + settling
+            return -math.inf if self._exited else end
+
+        self.clock.run(until)
+        if not self._exited:
+            self.oracle.check_end(self.clock.now)
+
+    def timeline(self):
+        lines = [f"{time:7.3f}  {text}" for time, text in sorted(self.clock.notes)]
+        return "\n".join([str(self.scenario), *lines])
+
+    # What the daemon tells
+
+    def ready(self):
+        self.clock.note("ready")
+        self._ready_at = self.clock.now
+        for point, place in self.scenario.places.items():
+            if place.audited:
+                self.truth.ready.setdefault(point, self.clock.now)
+
+    def report(self, made, report, news):
+        for line in news:
+            names = " ".join(
+                f"{m['id']}" + f"x{m['copies']}" * (m["copies"] > 1) for m in line["messages"]
+            )
+            what = f"{line['count']} {line['kind']} {line.get('outcome', '')}"
+            self.clock.note(f"  {line['point']}: {what} {names} {line.get('reason', '')}")
+        summary = report["status"], report["overall"], report.get("reason", "")
+        if self.oracle.last_summary.get(report["point"]) != summary:
+            self.oracle.last_summary[report["point"]] = summary
+            status, overall, reason = summary
+            self.clock.note(
+                f"  {report['point']}: {status}, overall {overall}, lag {report['lag']} {reason}"
+            )
+        self.oracle.check_report(made, report, news)
+
+    def exit(self, verdict):
+        self.clock.note(f"the daemon exits: {verdict}")
+        self._exited = True
+        if verdict == "match":
+            self.oracle.check_exit(self.clock.now, self._ready_at + self.scenario.duration)
+
+    def seen_until(self, point):
+        """How far a tap's evidence is stored."""
+        return (
+            self.checkpoints[-1][1] if self.checkpoints and point in self.truth.ready else -math.inf
+        )
+
+    # Processes
+
+    def _start_worker(self, point, slot):
+        kind = Publisher if self.scenario.places[point].tapped else Prober
+        self.workers.append(worker := kind(self, point, slot, f"{point}#{next(self._names)}"))
+        self.clock.note(f"{worker.name} starts")
+        if kind is Publisher:
+            self.publishers[worker.endpoint] = worker
+        return worker
+
+    def _start_daemon(self, harm=None):
+        now, kept = self.clock.now, self._disk.written if self._disk else -math.inf
+        self.clock.note("the daemon starts" + f" after: {harm}" * bool(harm))
+        ran = self.daemon is not None
+        if harm == "restore backup" and self._backup:
+            kept, began, data, memory, ready = self._backup
+            self._disk = Disk(began, data)
+            self._disk.written, self.truth.ready = kept, dict(ready)
+            self.oracle.recall(memory)
+        elif ran and (harm or not self._disk):
+            kept, self._disk, self.truth.ready = -math.inf, self._disk and Disk(now), {}
+            self.oracle.recall(None)
+        self.checkpoints = [pair for pair in self.checkpoints if pair[0] <= kept]
+        if ran and (harm or not self._disk):
+            self._lose_evidence(kept)
+        self.roster.restart(kept)
+        self.truth.disturb(now)
+        self._restarts -= 1
+        self.daemon = Daemon(self, self._disk, None if self._restarts else self.scenario.duration)
+
+    def _lose_evidence(self, kept):
+        self.truth.darken(None, kept - 1, self.clock.now)
+        for passing in self.truth.all():
+            if passing.arrived is not None and passing.arrived > kept:
+                passing.arrived = None
+                self.truth.loss_unnoticed |= isinstance(passing.worker, Prober)
+
+    def _back_up(self):
+        if self._disk and self._disk.written > 0:
+            disk, memory = self._disk, self.oracle.remember()
+            self._backup = (
+                disk.written,
+                disk.began,
+                disk.db.serialize(),
+                memory,
+                dict(self.truth.ready),
+            )
+            self.clock.note("the state is backed up")
+
+    def _befall(self, kind):
+        rng, clock, daemon = self.rng, self.clock, self.daemon
+        if kind in _OF_THE_DAEMON and not (daemon and daemon.alive):
+            return clock.after(rng.uniform(0.3, 1.5), self._befall, kind)
+        seconds = rng.choice([0.3, 1.0, 2.5, 4.0, 7.0]) * rng.uniform(0.8, 1.2)
+        self._end = max(self._end, clock.now + seconds + 3)
+        if kind in _RESTARTS:
+            clock.note("the daemon is killed")
+            daemon.kill()
+            clock.after(seconds, self._start_daemon, None if kind == "kill daemon" else kind)
+        elif kind == "pause daemon":
+            daemon.pause(seconds)
+        elif kind == "stutter daemon":
+            for turn in range(8):
+                daemon.after(1.4 * turn, daemon.pause, 0.4)
+        elif kind in ("reload", "add point", "change rules"):
+            daemon.after(0, self._reload, kind)
+        elif kind == "acknowledge":
+            daemon.after(0, daemon.acknowledge)
+        elif kind == "outage of the bus":
+            self._bus.down_until = clock.now + seconds
+        elif workers := [worker for worker in self.workers if worker.working]:
+            self._befall_worker(kind, rng.choice(workers), seconds)
+
+    def _befall_worker(self, kind, worker, seconds):
+        now = self.clock.now
+        if kind in ("kill worker", "replace worker"):
+            worker.kill() if kind == "kill worker" else worker.after(0, worker.leave)
+            again = max(0, worker.resumes - now) + self.rng.choice([0.01, seconds / 2])
+            self.clock.after(again, self._start_worker, worker.point, worker.slot)
+        elif kind == "pause worker":
+            worker.pause(seconds)
+        elif kind == "cut link":
+            worker.cut(seconds)
+        elif kind == "slow link":
+            self.clock.note(f"{worker.name} has a slow link for {seconds:.2f} s")
+            worker.link.slow_until = now + seconds
+        elif isinstance(worker, Prober):
+            self._start_worker(worker.point, None).cut(seconds)
+        self.truth.disturb(now + seconds)
+
+    def _reload(self, kind):
+        scenario, now = self.scenario, self.clock.now
+        self.clock.note(f"the daemon reloads: {kind}")
+        scenario.max_named += 1
+        if kind == "change rules":
+            scenario.canonical = "json" if scenario.canonical == "bytes" else "bytes"
+            self.oracle.change_rules(now)
+        elif kind == "add point" and not scenario.places["b"].audited:
+            place = scenario.places["b"]
+            place.audited = True
+            slots = {worker.slot for worker in self.workers if worker.point == "b"}
+            for slot in [slot for slot in range(place.workers) if slot not in slots]:
+                self._start_worker("b", slot)
+            self.oracle.add_point("b", now)
+        self.truth.disturb(now)
+        self.daemon.reload()
+
+
+_RESTARTS = ("kill daemon", "restore backup", "lose state")
+_OF_THE_DAEMON = (
+    *_RESTARTS,
+    "pause daemon",
+    "stutter daemon",
+    "reload",
+    "add point",
+    "change rules",
+    "acknowledge",
+)
+
+
+def simulate(seed):
+    """The world at its end. A Violation has the seed and the timeline."""
+    world = World(seed)
+    try:
+        world.run()
+    except Exception as error:
+        text = f"seed {seed}, at {world.clock.now:.3f} s: {error}\n{world.timeline()}"
+        raise Violation(text) from (None if isinstance(error, Violation) else error)
+    return world
