@@ -34,6 +34,12 @@ _HELP = {
     "retracted": "Sends that a probe took back.",
     "ambiguous": "Unmatched frames in a proxy's capture that may be subscriptions.",
 }
+# Gauges that are a field of the last report: the name, the field and the help.
+_STANDING = (
+    ("lag_seconds", "lag", "Age of the time by which all that passed has its verdict."),
+    ("missing", "missing", "Lost messages that have not arrived, been withdrawn or acknowledged."),
+    ("unresolved", "unresolved", "Unverified messages that are neither resolved nor acknowledged."),
+)
 
 # What follows the family's name, labels beside flow and point, and the value.
 _Sample = tuple[str, dict[str, str], float]
@@ -73,13 +79,21 @@ def render(snapshot: Snapshot) -> Iterator[bytes]:
         "Messages that await their verdict.",
         lambda _, row: [("", {}, row.report["in_flight"] if row.report else 0)],
     )
+    for name, field, text in _STANDING:
+        yield from family(name, "gauge", text, partial(_reported, field))
+    yield from family(
+        "max_lag_seconds",
+        "gauge",
+        "The most lag at which a report can say match.",
+        lambda flow, _: [("", {}, flows[flow].max_lag)],
+    )
     yield from family(
         "status", "gauge", "1 for the status of the last report.", partial(_one_of, "status")
     )
     yield from family(
         "overall_status",
         "gauge",
-        "1 for the worst status since the audit began.",
+        "1 for the worst status that stands: not withdrawn, and not acknowledged.",
         partial(_one_of, "overall"),
     )
     yield from family(
@@ -115,6 +129,11 @@ def _daemon(snapshot: Snapshot) -> Iterator[Metric]:
 
 def _total(count: str, _: str, row: Row) -> list[_Sample]:
     return [("_total", {}, row.totals[count])]
+
+
+def _reported(field: str, _: str, row: Row) -> list[_Sample]:
+    # A 0 before the first report would say, at each restart, that all is verified and has arrived.
+    return [("", {}, row.report[field])] if row.report else []
 
 
 def _one_of(field: str, _: str, row: Row) -> list[_Sample]:

@@ -39,6 +39,21 @@ def test_gauges_follow_the_last_report(staged):
     assert values["bus_audit_duplicates_allowed", "f", "p"] == 1
 
 
+def test_lag_and_what_is_open_are_served_once_a_report_has_said(staged):
+    stage = staged(deadline=4.0)
+    names = "lag_seconds", "missing", "unresolved", "withdrawn_total", "max_lag_seconds"
+
+    def served():
+        values = scrape(stage.url)
+        return [values.get((f"bus_audit_{name}", "f", "p")) for name in names]
+
+    assert served() == [None, None, None, 0, 11]
+    stage.report(lag=12.5, missing=3, unresolved=2)
+    assert served() == [12.5, 3, 2, 0, 11]
+    stage.report(lag=0.25, missing=1, withdrawn=4)
+    assert served() == [0.25, 1, 0, 4, 11]
+
+
 def test_buckets_are_exact_and_add_up_over_reports(stage):
     times = [bound * factor for bound in BOUNDS for factor in (0.99, 1, 1.01)]
     counts = [0] * (len(BOUNDS) + 1)
