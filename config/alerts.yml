@@ -3,11 +3,21 @@
 # Fault alerts have no `for`: the daemon has already waited out the deadline, and what it could not
 # see is unverified and no fault. They watch counters rise, so that a fault between two scrapes is
 # not missed, and totals kept from before a restart raise nothing.
+#
+# Counters never fall, so each also asks that the overall status is still mismatch. It is not once
+# the faults are withdrawn or acknowledged, and it stays so for a message that was really late.
+# last_over_time keeps a failed scrape from clearing the alert.
 groups:
   - name: bus-auditd
     rules:
+      # The last lines clear a withdrawn loss while another kind of fault keeps the mismatch.
       - alert: BusAuditLost
-        expr: increase(bus_audit_lost_total[5m]) > 0
+        expr: |
+          increase(bus_audit_lost_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
+          unless (
+            last_over_time(bus_audit_missing[5m]) == 0 and increase(bus_audit_late_total[5m]) == 0
+          )
         labels:
           severity: critical
         annotations:
@@ -15,7 +25,9 @@ groups:
           runbook: docs/runbook.md#lost
 
       - alert: BusAuditCorrupted
-        expr: increase(bus_audit_corrupted_total[5m]) > 0
+        expr: |
+          increase(bus_audit_corrupted_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
         labels:
           severity: critical
         annotations:
@@ -23,7 +35,9 @@ groups:
           runbook: docs/runbook.md#corrupted
 
       - alert: BusAuditUnbalanced
-        expr: increase(bus_audit_unbalanced_total[5m]) > 0
+        expr: |
+          increase(bus_audit_unbalanced_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
         labels:
           severity: critical
         annotations:
@@ -34,6 +48,7 @@ groups:
       - alert: BusAuditDuplicated
         expr: |
           increase(bus_audit_duplicated_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
           unless max_over_time(bus_audit_duplicates_allowed[5m]) == 1
         labels:
           severity: warning
@@ -42,7 +57,9 @@ groups:
           runbook: docs/runbook.md#duplicated
 
       - alert: BusAuditUnexpected
-        expr: increase(bus_audit_unexpected_total[5m]) > 0
+        expr: |
+          increase(bus_audit_unexpected_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
         labels:
           severity: warning
         annotations:
@@ -50,19 +67,35 @@ groups:
           runbook: docs/runbook.md#unexpected
 
       - alert: BusAuditReordered
-        expr: increase(bus_audit_reordered_total[5m]) > 0
+        expr: |
+          increase(bus_audit_reordered_total[5m]) > 0
+          and ignoring (status) last_over_time(bus_audit_overall_status{status="mismatch"}[5m]) == 1
         labels:
           severity: warning
         annotations:
           summary: "{{ $labels.flow }}/{{ $labels.point }}: messages arrived out of order"
           runbook: docs/runbook.md#reordered
 
+      # The limit follows each flow's deadline. Unlike the status, lag is not hidden by a mismatch.
+      # The 2m let a probe reconnect, or be given up for dead.
+      - alert: BusAuditLagging
+        expr: bus_audit_lag_seconds > bus_audit_max_lag_seconds
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.flow }}/{{ $labels.point }}: verdicts are {{ $value | humanizeDuration }} behind"
+          runbook: docs/runbook.md#lag
+
       # An average, so that a tap which keeps dropping out counts too. The overall status forgives
-      # what was on its way at start-up, however long that takes to settle.
+      # what was on its way at start-up, however long that takes to settle. It is averaged as well,
+      # because it recovers after each wait for a probe that keeps falling behind.
       - alert: BusAuditInconclusive
         expr: |
           avg_over_time(bus_audit_status{status="inconclusive"}[5m]) > 0.5
-          and ignoring (status) bus_audit_overall_status{status=~"inconclusive|mismatch"} == 1
+          and ignoring (status) sum without (status) (
+            avg_over_time(bus_audit_overall_status{status=~"inconclusive|mismatch"}[5m])
+          ) > 0.5
         for: 5m
         labels:
           severity: warning

@@ -11,6 +11,12 @@ tests:
         values: 1x60
       - series: bus_audit_duplicates_allowed{job="bus-auditd", instance="a", flow="f", point="p"}
         values: 0x30
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 0x9 1x20
+      - series: bus_audit_missing{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_late_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x30
       - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
         values: 0x9 1x20
       - series: bus_audit_corrupted_total{job="bus-auditd", instance="a", flow="f", point="p"}
@@ -58,6 +64,108 @@ tests:
       - {eval_time: 9m, expr: 'count_over_time(ALERTS{alertstate="firing"}[9m])', exp_samples: []}
       - {eval_time: 16m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
 
+  - name: faults clear as soon as they are withdrawn or acknowledged
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_corrupted_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_unbalanced_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_duplicated_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_unexpected_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_reordered_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 0x9 1 0x19
+    promql_expr_test:
+      - eval_time: 10m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditLost"}', value: 1}
+          - {labels: '{alertname="BusAuditCorrupted"}', value: 1}
+          - {labels: '{alertname="BusAuditUnbalanced"}', value: 1}
+          - {labels: '{alertname="BusAuditDuplicated"}', value: 1}
+          - {labels: '{alertname="BusAuditUnexpected"}', value: 1}
+          - {labels: '{alertname="BusAuditReordered"}', value: 1}
+      - {eval_time: 11m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
+
+  - name: a loss that is withdrawn between two scrapes is quiet
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 0x30
+    promql_expr_test:
+      - {eval_time: 30m, expr: 'count_over_time(ALERTS{alertstate="firing"}[30m])', exp_samples: []}
+
+  - name: a withdrawn loss clears while an older fault stands
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_late_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x30
+      - series: bus_audit_missing{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1 0x19
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 1x30
+    promql_expr_test:
+      - eval_time: 10m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditLost"}', value: 1}
+      - {eval_time: 11m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
+
+  - name: a message that was really late fires, though no scrape saw it missing
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_late_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1x20
+      - series: bus_audit_missing{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x30
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 0x9 1x20
+    promql_expr_test:
+      - eval_time: 10m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditLost"}', value: 1}
+      - eval_time: 13m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditLost"}', value: 1}
+      - {eval_time: 16m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
+
+  - name: a failed scrape does not clear a fault
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 0x9 1 stale 1x18
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 0x9 1 stale 1x18
+    promql_expr_test:
+      - eval_time: 11m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditLost"}', value: 1}
+
   - name: stored totals, and restarts with and without them, are quiet
     interval: 1m
     input_series:
@@ -65,6 +173,8 @@ tests:
         values: 1x60
       - series: bus_audit_lost_total{job="bus-auditd", instance="a", flow="f", point="p"}
         values: _x3 7x5 stale 7x5 stale 0x20
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 1x30
       - series: up{job="bus-auditd", instance="a"}
         values: 1x8 0 1x5 0 1x20
     promql_expr_test:
@@ -79,6 +189,8 @@ tests:
         values: 0+5x10 50x20
       - series: bus_audit_duplicates_allowed{job="bus-auditd", instance="a", flow="f", point="p"}
         values: 1x10 0x20
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="mismatch"}
+        values: 1x30
     promql_expr_test:
       - {eval_time: 30m, expr: 'count_over_time(ALERTS{alertstate="firing"}[30m])', exp_samples: []}
 
@@ -104,9 +216,9 @@ tests:
       - series: bus_audit_status{job="bus-auditd", instance="a", flow="f", point="p", status="inconclusive"}
         values: 1x20 0x10
       - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="inconclusive"}
-        values: 0x30
+        values: 1x1 0x28
       - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="match"}
-        values: 1x30
+        values: 0x1 1x28
     promql_expr_test:
       - {eval_time: 30m, expr: 'count_over_time(ALERTS{alertstate="firing"}[30m])', exp_samples: []}
 
@@ -155,6 +267,52 @@ tests:
         exp_alerts:
           - exp_labels: {job: bus-auditd, instance: a, flow: f, point: p, status: inconclusive, severity: warning}
             exp_annotations: {summary: "f/p: the auditor cannot vouch for this point", runbook: "docs/runbook.md#inconclusive"}
+
+  - name: lag past the limit fires, and clears when the evidence is in
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_max_lag_seconds{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 23x30
+      - series: bus_audit_lag_seconds{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 1x9 30+60x4 1x15
+    promql_expr_test:
+      - {eval_time: 11m, expr: 'count_over_time(ALERTS{alertstate="firing"}[11m])', exp_samples: []}
+      - {eval_time: 15m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
+    alert_rule_test:
+      - eval_time: 12m
+        alertname: BusAuditLagging
+        exp_alerts:
+          - exp_labels: {job: bus-auditd, instance: a, flow: f, point: p, severity: warning}
+            exp_annotations: {summary: "f/p: verdicts are 2m 30s behind", runbook: "docs/runbook.md#lag"}
+
+  - name: a short wait, and lag that a long deadline allows, are quiet
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_max_lag_seconds{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 1203x30
+      - series: bus_audit_lag_seconds{job="bus-auditd", instance="a", flow="f", point="p"}
+        values: 600x9 1210 1270 600x18
+    promql_expr_test:
+      - {eval_time: 30m, expr: 'count_over_time(ALERTS{alertstate="firing"}[30m])', exp_samples: []}
+
+  - name: a probe that keeps falling behind is inconclusive, though overall recovers each time
+    interval: 1m
+    input_series:
+      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
+        values: 1x60
+      - series: bus_audit_status{job="bus-auditd", instance="a", flow="f", point="p", status="inconclusive"}
+        values: 1 1 0 1 1 0 1 1 0 1 1 0
+      - series: bus_audit_overall_status{job="bus-auditd", instance="a", flow="f", point="p", status="inconclusive"}
+        values: 1 1 0 1 1 0 1 1 0 1 1 0
+    promql_expr_test:
+      - eval_time: 10m
+        expr: count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="BusAuditInconclusive"}', value: 1}
 
   - name: a flow goes silent
     interval: 1m
