@@ -6,6 +6,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Iterable
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -30,6 +31,11 @@ _MAX_BYTES = 64 << 20
 _GATEWAY_ERRORS = (502, 503, 504)
 # Where output is not a terminal, each row stays on one line for grep.
 _UNWRAPPED = 10_000
+# A terminal that has no room for all the columns gets two tables, each of which suits 80.
+_NARROW = (
+    ("point", "status", "overall", "lag", "missing", "unresolved"),
+    ("point", "delivered", "in flight", "p99", "found"),
+)
 
 
 class _Report(msgspec.Struct):
@@ -41,6 +47,10 @@ class _Report(msgspec.Struct):
     totals: dict[str, int]
     reason: str | None = None
     latency: dict[str, float] = {}
+    # An older daemon does not report these.
+    lag: float | None = None
+    missing: int | None = None
+    unresolved: int | None = None
 
     def __post_init__(self) -> None:
         if self.status not in STATUSES or self.overall not in STATUSES:
@@ -72,7 +82,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 @click.command("status")
 @click.argument("url", default=_DEFAULT_URL)
-@click.option("--overall", is_flag=True, help="Judge all since the audit began.")
+@click.option("--overall", is_flag=True, help="Judge all that is not withdrawn or acknowledged.")
 @click.option("--json", "as_json", is_flag=True, help="Print /status, with the verdict added.")
 def command(url: str, overall: bool, as_json: bool) -> None:
     """Show a running daemon's last reports, and exit with the worst status.
@@ -165,7 +175,7 @@ def _verdict(state: _Status, overall: bool) -> tuple[str, str]:
     among = f"of {points:,} point{'s' if points > 1 else ''}"
     if state.unreported and worst != "mismatch":
         return "inconclusive", f"there is no report yet for {state.unreported:,} {among}"
-    span = "since the audit began" if overall else "in the last report"
+    span = "overall" if overall else "in the last report"
     return worst, f"{statuses.count(worst):,} {among}, {span}"
 
 
@@ -173,32 +183,57 @@ def _tinted(status: str) -> Text:
     return Text(status, COLOURS.get(status, ""))
 
 
-def _show(state: _Status, verdict: str, why: str) -> None:
+def _cells(report: _Report) -> dict[str, Text]:
     # Everything is passed as Text, which rich never reads as markup.
+    totals, p99 = report.totals, report.latency.get("p99")
+    found = (f"{totals[kind]:,} {kind}" for kind in (*KINDS, "withdrawn") if totals.get(kind))
+    return {
+        "point": Text(printable(f"{report.flow}/{report.point}")),
+        "status": _tinted(report.status),
+        "overall": _tinted(report.overall),
+        "delivered": Text(f"{totals.get('delivered', 0):,}"),
+        "in flight": Text(f"{report.in_flight:,}"),
+        "p99": Text("-" if p99 is None else f"{p99 * 1000:,.1f} ms"),
+        "lag": Text("-" if report.lag is None else f"{report.lag:,.1f} s"),
+        "missing": _open_count(report.missing, "mismatch"),
+        "unresolved": _open_count(report.unresolved, "inconclusive"),
+        "found": Text(", ".join(found) or "-"),
+    }
+
+
+def _open_count(count: int | None, status: str) -> Text:
+    return Text("-" if count is None else f"{count:,}", COLOURS[status] if count else "")
+
+
+def _table(rows: list[dict[str, Text]], columns: Iterable[str]) -> Table:
     table = Table(box=None, pad_edge=False)
-    table.add_column("point", overflow="fold")
-    for name in ("status", "overall", "delivered", "in flight", "p99"):
-        table.add_column(name, justify="left" if name in ("status", "overall") else "right")
-        table.columns[-1].no_wrap = True
-    table.add_column("found", overflow="fold")
-    reasons = []
-    for report in state.reports:
-        place, totals = printable(f"{report.flow}/{report.point}"), report.totals
-        p99 = report.latency.get("p99")
-        table.add_row(
-            Text(place),
-            _tinted(report.status),
-            _tinted(report.overall),
-            Text(f"{totals.get('delivered', 0):,}"),
-            Text(f"{report.in_flight:,}"),
-            Text("-" if p99 is None else f"{p99 * 1000:,.1f} ms"),
-            Text(", ".join(f"{totals[k]:,} {k}" for k in KINDS if totals.get(k)) or "-"),
-        )
-        if report.reason:
-            reasons.append(Text(f"{place}: {printable(report.reason)}"))
+    for name in columns:
+        if name in ("point", "found"):
+            table.add_column(name, overflow="fold")
+        else:
+            worded = name in ("status", "overall")
+            table.add_column(name, justify="left" if worded else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(row[str(column.header)] for column in table.columns))
+    return table
+
+
+def _tables(rows: list[dict[str, Text]], width: int) -> list[Table]:
+    if not rows:
+        return []
+    needed = sum(2 + max(len(name), *(row[name].cell_len for row in rows)) for name in rows[0]) - 2
+    return [_table(rows, columns) for columns in (_NARROW if needed > width else [tuple(rows[0])])]
+
+
+def _show(state: _Status, verdict: str, why: str) -> None:
+    reasons = [
+        Text(printable(f"{report.flow}/{report.point}: {report.reason}"))
+        for report in state.reports
+        if report.reason
+    ]
     console = Console(width=None if sys.stdout.isatty() else _UNWRAPPED)
     with console.capture() as captured:
-        if state.reports:
+        for table in _tables(list(map(_cells, state.reports)), console.width):
             console.print(table, "")
         for line in (*reasons, Text.assemble(_tinted(verdict), ": ", printable(why))):
             console.print(line, soft_wrap=True)

@@ -2,14 +2,17 @@
 
 import json
 import os
+import pty
+import re
 import socketserver
+import subprocess
 import threading
 
 import pytest
 from click.testing import CliRunner
 
 from auditd.cli import _group
-from tests.harness import cli, eventually, send
+from tests.harness import COMMAND, PATIENCE, cli, eventually, send
 from tests.tools import HOSTILE_NAME, LISTEN, fetch_json
 
 
@@ -69,6 +72,42 @@ def test_the_verdict_of_two_points(staged, statuses, verdict, code):
     assert (table.exit_code, document.exit_code) == (code, code)
     assert table.stdout.splitlines()[-1].startswith(f"{verdict}: ")
     assert json.loads(document.stdout).items() >= {"verdict": verdict, "reports": reports}.items()
+
+
+def cells(text):
+    """Each heading's cell, in tables of one row."""
+    rows = [re.split(r"  +", line.strip()) for line in text.splitlines() if "  " in line]
+    return {
+        k: v for pair in zip(rows[::2], rows[1::2], strict=True) for k, v in zip(*pair, strict=True)
+    }
+
+
+def test_lag_and_what_is_still_open(stage):
+    stage.report("mismatch", lag=12.34, lost=1500, withdrawn=300, missing=1200, unresolved=7)
+    shown = cells(status(stage.url).stdout)
+    assert [shown[name] for name in ("lag", "missing", "unresolved")] == ["12.3 s", "1,200", "7"]
+    assert shown["found"] == "1,500 lost, 300 withdrawn"
+
+
+def test_a_narrow_terminal_loses_no_cell(stage):
+    stage.report("inconclusive", lag=1234.5, lost=15, withdrawn=3, missing=12, delivered=10**7)
+    ours, theirs = pty.openpty()
+    with open(ours, "rb", 0) as screen, open(theirs, "wb", 0) as terminal:
+        env = os.environ | {"COLUMNS": "80", "TERM": "dumb"}
+        subprocess.run([*COMMAND, "status", stage.url], stdout=terminal, env=env, timeout=PATIENCE)
+        terminal.write(b"\0")
+        text = b"".join(iter(lambda: screen.read(1), b"\0")).decode()
+    assert max(map(len, text.splitlines())) <= 80
+    assert cells(text) == cells(status(stage.url).stdout)
+
+
+def test_an_older_daemon_is_not_said_to_miss_nothing(stranger):
+    report = {"flow": "f", "point": "p", "status": "match", "overall": "mismatch"}
+    body = json.dumps({"reports": [report | {"in_flight": 0, "totals": {"lost": 2}}]})
+    result = status(stranger(b"HTTP/1.0 200 OK\r\n\r\n" + body.encode()))
+    shown = cells(result.stdout)
+    assert [shown[name] for name in ("lag", "missing", "unresolved")] == ["-"] * 3
+    assert (result.exit_code, shown["found"]) == (0, "2 lost")
 
 
 def test_overall_remembers(stage):
