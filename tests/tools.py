@@ -91,3 +91,7 @@ class Stage:
 def finding(kind, level, *ids):
     messages = [{"id": name, "copies": 1, "size": 9, "preview": "secret"} for name in ids]
     return {"kind": kind, "level": level, "count": len(ids), "messages": messages}
+
+
+def resolved(kind, outcome, *ids):
+    return finding(kind, "info", *ids) | {"outcome": outcome}

@@ -8,7 +8,6 @@ import json
 import struct
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 
@@ -19,16 +18,13 @@ from auditd.config import Settings
 from auditd.dates import iso
 from auditd.ledger import COUNTS, STATUSES
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.log.lines import Line, listing
+from auditd.log.lines import Line
+from auditd.web.findings import LatestFindings
 
 Place = tuple[str, str]  # flow, point
 
 # Reports in a point's plots: five minutes by default, in 1.5 kB.
 HISTORY = 60
-# Findings kept of each level, so that a stream of harmless ones cannot push a fault out.
-MAX_FINDINGS = {"error": 20, "warning": 5, "info": 5}
-# Messages kept of a finding. The log and the store have the rest.
-MAX_MESSAGES = 8
 # Reports have stopped after this many intervals and seconds. Each waits for the disk.
 STALE_INTERVALS, STALE_SECONDS = 3, 5.0
 # Each bucket is a series for every point, so Prometheus gets few. They are among the ledger's
@@ -37,9 +33,6 @@ BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.
 
 _SPANS = tuple(pairwise([0, *(BOUNDS.index(bound) + 1 for bound in BUCKETS), len(BOUNDS) + 1]))
 _SAMPLE = struct.Struct("<QQQB")
-# Fields are listed, so that one which holds payload, such as `preview`, is never kept.
-_FINDING_FIELDS = ("timestamp", "level", "flow", "point", "kind", "evidence", "count", "reason")
-_MESSAGE_FIELDS = ("id", "copies", "size")
 
 
 class Row(Struct, frozen=True):
@@ -88,10 +81,8 @@ class StatusCache:
         self._lock = threading.Lock()
         self._settings = Settings({})
         self._rows: dict[Place, Row] = {}
-        self._findings: dict[str, deque[Line]] = {
-            level: deque(maxlen=most) for level, most in MAX_FINDINGS.items()
-        }
-        self._changes = self._numbered = 0
+        self._findings = LatestFindings()
+        self._changes = 0
         self._last_report: float | None = None
         self._heard = clock()
 
@@ -106,9 +97,7 @@ class StatusCache:
             if retimed:  # the wait so far was for a report that is no longer due
                 self._heard = self._clock()
             self._settings, self._rows = settings, rows
-            for level, kept in self._findings.items():
-                current = (line for line in kept if (line["flow"], line["point"]) in rows)
-                self._findings[level] = deque(current, kept.maxlen)
+            self._findings.keep_only(rows)
             self._changes += 1
 
     def publish(self, report: Line, findings: list[Line], latency: Latency | None) -> None:
@@ -126,9 +115,7 @@ class StatusCache:
             seconds += latency.total
         with self._lock:
             self._rows[place] = Row(report["totals"], report, history, buckets, seconds)
-            for finding in (line for line in findings if "outcome" not in line):
-                self._numbered += 1
-                self._findings[finding["level"]].append(_brief(finding, self._numbered))
+            self._findings.add(report, findings)
             self._heard, self._last_report = self._clock(), time.time()
             self._changes += 1
 
@@ -145,13 +132,5 @@ class StatusCache:
 
     def snapshot(self) -> Snapshot:
         with self._lock:
-            findings = [line for kept in self._findings.values() for line in kept]
-            findings.sort(key=lambda line: -line["number"])
-            rows = self._rows.copy()
+            rows, findings = self._rows.copy(), self._findings.newest_first()
             return Snapshot(self._settings, rows, findings, self._last_report, self.stale)
-
-
-def _brief(finding: Line, number: int) -> Line:
-    messages = [{f: m[f] for f in _MESSAGE_FIELDS} for m in finding["messages"][:MAX_MESSAGES]]
-    line = {name: finding[name] for name in _FINDING_FIELDS if name in finding}
-    return listing(line | {"number": number}, messages)

@@ -8,7 +8,7 @@ import pytest
 
 from auditd.ledger import COUNTS, STATUSES
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.web import cache
+from auditd.web import cache, findings
 from auditd.web.page.overview import MAX_DRAWN
 from tests.harness import PATIENCE
 from tests.tools import HOSTILE_NAME, fetch, fetch_json, finding, need, scrape
@@ -124,8 +124,8 @@ def test_history_and_findings_are_bounded_and_noise_hides_no_fault(stage):
     samples = view["flows"][0]["points"][1]["samples"]
     assert samples == [[n, 0, 0, "match"] for n in range(200 - cache.HISTORY, 200)]
     *noise, lost = view["findings"]
-    assert len(noise) == cache.MAX_FINDINGS["info"]
-    assert (len(lost["messages"]), lost["omitted"]) == (cache.MAX_MESSAGES, 92)
+    assert len(noise) == findings.MAX_FINDINGS["info"]
+    assert (len(lost["messages"]), lost["omitted"]) == (findings.MAX_MESSAGES, 92)
 
 
 def test_of_too_many_flows_the_worst_are_drawn(staged):

@@ -13,6 +13,11 @@ from auditd.web.cache import HISTORY, Row, Snapshot
 # Points drawn on the page, worst flows first. More is too much to read, and to redraw on a phone.
 MAX_DRAWN = 150
 
+_REPORT_FIELDS = (
+    *("status", "overall", "in_flight", "latency", "evidence"),
+    *("verified_until", "lag", "missing", "unresolved"),
+)
+
 
 def render(snapshot: Snapshot) -> Iterator[bytes]:
     flows, worst = snapshot.settings.flows, dict[str, tuple[int, int]]()
@@ -36,6 +41,7 @@ def render(snapshot: Snapshot) -> Iterator[bytes]:
         {
             "name": name,
             "deadline": flows[name].deadline,
+            "max_lag": flows[name].max_lag,
             "duplicates": flows[name].duplicates,
             "points": [
                 {"name": point, "after": spec.after} | _point(snapshot.rows.get((name, point)))
@@ -58,16 +64,19 @@ def _point(row: Row | None) -> Line:
     if row is None:
         return {}
     report = row.report or {}
-    line = {n: report.get(n) for n in ("status", "overall", "in_flight", "latency", "evidence")}
-    return line | {
+    return {name: report.get(name) for name in _REPORT_FIELDS} | {
         "reason": printable(report.get("reason", "")),
         "delivered": row.totals["delivered"],
-        "found": {kind: row.totals[kind] for kind in KINDS if row.totals[kind]},
+        "found": {kind: row.totals[kind] for kind in (*KINDS, "withdrawn") if row.totals[kind]},
         "samples": row.samples(),
     }
 
 
 def _finding(line: Line) -> Line:
+    parts = {name: list(map(_printable, line[name])) for name in ("messages", "events")}
+    return line | parts | {"reason": printable(line.get("reason", ""))}
+
+
+def _printable(part: Line) -> Line:
     # A browser would hide control characters, and obey those that reverse the text around them.
-    messages = [m | {"id": m["id"] and printable(m["id"])} for m in line["messages"]]
-    return line | {"messages": messages, "reason": printable(line.get("reason", ""))}
+    return {name: printable(it) if isinstance(it, str) else it for name, it in part.items()}

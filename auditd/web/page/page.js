@@ -36,6 +36,12 @@ function svg(tag, attributes, ...children) {
   return node;
 }
 
+function moment(iso, classes = "") {
+  const time = html("time", classes, clock(iso));
+  time.dateTime = time.title = iso;
+  return time;
+}
+
 function badge(status, text = status) {
   const sign = html("span", "sign", SIGNS[status]);
   sign.ariaHidden = "true";
@@ -87,23 +93,42 @@ function origin(point, next, view) {
   return html("div", "point origin", html("h3", "", point.name), traffic("traffic", counts, view));
 }
 
-function found(kind, count, flow) {
-  const harmless = kind === "late" || (kind === "duplicated" && flow.duplicates === "allow");
+function found(kind, count, point, flow) {
+  const harmless = ["late", "withdrawn"].includes(kind) || (kind === "duplicated" && flow.duplicates === "allow");
   const tone = harmless ? "idle" : kind === "unverified" ? "inconclusive" : "mismatch";
-  return html("span", `chip ${tone}`, `${whole(count)} ${kind}`);
+  // Totals never fall, so one has a colour only while it may still count against the point.
+  const stands = kind === "unverified" ? point.unresolved : point.overall === "mismatch";
+  return html("span", `chip ${stands || !point.status ? tone : "idle"}`, `${whole(count)} ${kind}`);
+}
+
+function verified(point, flow) {
+  if (!point.verified_until) return null;
+  const lag = html("b", point.lag > flow.max_lag ? "behind" : "", `lag ${duration(point.lag)}`);
+  lag.title = `A match needs a lag of ${duration(flow.max_lag)} at most`;
+  return html("p", "figure verified", html("span", "", "verified to ", moment(point.verified_until)), lag);
+}
+
+function standing(point) {
+  const counts = [
+    point.missing && html("b", "mismatch", `${whole(point.missing)} still missing`),
+    point.unresolved && html("b", "inconclusive", `${whole(point.unresolved)} unresolved`),
+  ];
+  return counts.some(Boolean) && html("p", "standing", ...counts);
 }
 
 function receiver(point, flow, view) {
   const samples = samplesOf(point);
   const faults = samples.reduce((sum, sample) => sum + sample.faults, 0);
-  const chips = Object.entries(point.found).map(([kind, count]) => found(kind, count, flow));
+  const chips = Object.entries(point.found).map(([kind, count]) => found(kind, count, point, flow));
   return html(
     "div",
     `point ${point.status ?? "waiting"}`,
     html("h3", "", point.name, html("small", "", EVIDENCE[point.evidence])),
     traffic("received", samples.map((sample) => sample.received), view),
     figure(`faults in ${duration(view.history * view.interval)}`, whole(faults), faultPlot(samples, view.history)),
+    verified(point, flow),
     html("p", "totals", html("span", "", `${whole(point.delivered)} delivered`), ...chips),
+    standing(point),
     point.reason && html("p", "reason", point.reason),
   );
 }
@@ -139,22 +164,61 @@ function fillFlow(card, flow, view) {
   diagram.replaceChildren(branch(flow.points.find((point) => point.after === null), flow, view));
 }
 
-function finding(line) {
-  const named = line.messages.filter((message) => message.id !== null);
-  const ids = named.map(({ id, copies }) =>
-    html("span", "message", html("code", "", id), copies > 1 && ` ×${whole(copies)}`),
-  );
-  const rest = line.count - named.reduce((sum, message) => sum + message.copies, 0);
+function message({ id, copies, outcome }) {
+  const times = copies > 1 && ` ×${whole(copies)}`;
+  return html("span", `message ${outcome ?? ""}`, html("code", "", id), times, outcome && html("small", "", ` ${outcome}`));
+}
+
+// Each process is named once, after its messages.
+function messages(line) {
+  const named = line.messages.filter(({ id }) => id !== null);
+  const parts = [...new Set(line.messages.map(({ source }) => source))].flatMap((source) => [
+    ...named.filter((one) => one.source === source).map(message),
+    source && html("span", "note source", "by ", html("bdi", "", source)),
+  ]);
+  const rest = line.count - named.reduce((sum, { copies }) => sum + copies, 0);
   const more = named.length ? rest > 0 && `and ${whole(rest)} more` : line.messages.length && "no ids";
-  const time = html("time", "note", clock(line.timestamp));
-  time.dateTime = time.title = line.timestamp;
+  return [...parts, more && html("span", "note", more)];
+}
+
+function events(list) {
+  const words = ({ event }) => event.replaceAll("_", " ");
+  const rows = list.map((one) =>
+    html(
+      "p",
+      "event",
+      moment(one.time),
+      one.until && html("span", "", "to ", moment(one.until)),
+      html("b", "", words(one), one.count && ` ×${whole(one.count)}`),
+      ...[one.point, one.probe, one.reason].map((text) => text && html("bdi", "", text)),
+    ),
+  );
+  const summary = html("summary", "", `At that time: ${[...new Set(list.map(words))].join(", ")}`);
+  return html("details", "note", summary, ...rows);
+}
+
+function finding(line) {
+  const tone = line.open ? LEVELS[line.level] : line.outcome === "withdrawn" ? "match" : "idle";
+  const closed = !line.open && line.level !== "info";
+  const notes = [line.outcome && `(reported as ${line.kind})`, line.reason];
   return html(
     "li",
     "",
-    time,
-    html("span", "", html("span", `chip ${LEVELS[line.level]}`, `${whole(line.count)} ${line.kind}`)),
+    moment(line.timestamp, "note"),
+    html(
+      "span",
+      "kind",
+      html("span", `chip ${tone}`, `${whole(line.count)} ${line.outcome ?? line.kind}`),
+      closed && html("small", "", " closed"),
+    ),
     html("span", "place", html("bdi", "", line.flow), " / ", html("bdi", "", line.point)),
-    html("span", "messages", ...ids, more && html("span", "note", more), line.reason && html("span", "note", line.reason)),
+    html(
+      "div",
+      "messages",
+      ...messages(line),
+      ...notes.map((note) => note && html("span", "note", note)),
+      line.events.length && events(line.events),
+    ),
   );
 }
 
@@ -174,7 +238,7 @@ function draw(view) {
   const blank = () => html("section", "card flow", html("div", "head"), html("div", "diagram"));
   const cards = reconcile(byId("flows"), view.flows, (flow) => flow.name, blank);
   cards.forEach((card, i) => fillFlow(card, view.flows[i], view));
-  reconcile(byId("findings"), view.findings, (line) => `${line.number} ${line.timestamp}`, finding);
+  reconcile(byId("findings"), view.findings, (line) => JSON.stringify(line), finding);
   byId("no-findings").hidden = view.findings.length > 0;
   byId("hidden").hidden = !view.hidden;
   byId("hidden").textContent = `${plural(view.hidden, "more flow")}, none of them worse than these. “bus-auditd status” lists them all.`;
@@ -197,7 +261,7 @@ function verdict(view) {
     mismatch: ["Mismatch", `The last report found faults on ${share}.`],
     inconclusive: ["Inconclusive", `The auditor cannot vouch for ${share}.`],
     match: ["Match", "The last report found no fault."],
-    pending: ["Pending", "Messages are in flight, and none has settled."],
+    pending: ["Pending", "Messages are in flight, and await their verdict."],
     idle: ["Idle", "There was no traffic to judge."],
     waiting: ["Waiting", `There is no report yet for ${share}.`],
   };
