@@ -8,7 +8,7 @@ import pytest
 
 from auditd.ledger import COUNTS, STATUSES
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.web import cache
+from auditd.web import cache, findings
 from auditd.web.page.overview import MAX_DRAWN
 from tests.harness import PATIENCE
 from tests.tools import HOSTILE_NAME, fetch, fetch_json, finding, need, scrape
@@ -37,6 +37,21 @@ def test_gauges_follow_the_last_report(staged):
     assert [s for s in STATUSES if values["bus_audit_overall_status", "f", "p", s]] == ["mismatch"]
     assert values["bus_audit_in_flight", "f", "p"] == 4
     assert values["bus_audit_duplicates_allowed", "f", "p"] == 1
+
+
+def test_lag_and_what_is_open_are_served_once_a_report_has_said(staged):
+    stage = staged(deadline=4.0)
+    names = "lag_seconds", "missing", "unresolved", "withdrawn_total", "max_lag_seconds"
+
+    def served():
+        values = scrape(stage.url)
+        return [values.get((f"bus_audit_{name}", "f", "p")) for name in names]
+
+    assert served() == [None, None, None, 0, 11]
+    stage.report(lag=12.5, missing=3, unresolved=2)
+    assert served() == [12.5, 3, 2, 0, 11]
+    stage.report(lag=0.25, missing=1, withdrawn=4)
+    assert served() == [0.25, 1, 0, 4, 11]
 
 
 def test_buckets_are_exact_and_add_up_over_reports(stage):
@@ -109,8 +124,8 @@ def test_history_and_findings_are_bounded_and_noise_hides_no_fault(stage):
     samples = view["flows"][0]["points"][1]["samples"]
     assert samples == [[n, 0, 0, "match"] for n in range(200 - cache.HISTORY, 200)]
     *noise, lost = view["findings"]
-    assert len(noise) == cache.MAX_FINDINGS["info"]
-    assert (len(lost["messages"]), lost["omitted"]) == (cache.MAX_MESSAGES, 92)
+    assert len(noise) == findings.MAX_FINDINGS["info"]
+    assert (len(lost["messages"]), lost["omitted"]) == (findings.MAX_MESSAGES, 92)
 
 
 def test_of_too_many_flows_the_worst_are_drawn(staged):
