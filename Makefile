@@ -7,7 +7,7 @@ SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
 RELEASE := .venv/release
 RELEASED := $(shell cat tests/release/COMMIT)
 
-.PHONY: demo test sanitize chaos bench fixtures clean
+.PHONY: demo test sanitize simulate chaos bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
@@ -28,6 +28,9 @@ sanitize: .venv/has-test
 	CFLAGS="$(SANITIZE)" "$(BIN)/python" setup.py -q build_ext --inplace -j 2 && \
 	NO_SKIPS=1 PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" "$(BIN)/pytest" -q -n 2 tests/kernel
+
+simulate: .venv/has-daemon
+	"$(BIN)/python" -m tests.simulator $(SIMULATE)
 
 chaos: .venv/has-test
 	CHAOS_KILLS=100 "$(BIN)/pytest" tests/test_chaos.py

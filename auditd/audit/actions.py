@@ -37,13 +37,6 @@ class Notice(Struct, frozen=True):
     level: str = "warning"
 
 
-class Ready(Struct, frozen=True):
-    """From now on, a loss counts."""
-
-
-Action: TypeAlias = Send | Journal | Redial | Notice | Ready
-
-
 class PointReport(Struct, frozen=True):
     flow: str
     point: str
@@ -58,3 +51,12 @@ class Checkpoint(Struct, frozen=True):
     time: float
     flows: dict[str, StoredFlow]
     reports: list[PointReport]
+
+
+class Ready(Struct, frozen=True):
+    """From now on, a loss counts. Say so once the checkpoint is stored, so that it stays true."""
+
+    checkpoint: Checkpoint
+
+
+Action: TypeAlias = Send | Journal | Redial | Notice | Ready

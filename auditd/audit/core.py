@@ -143,9 +143,9 @@ class Audit:
     def review(self, now: float) -> bool:
         """After a tick's judging: say if the audit is ready. True once the duration is over."""
         if self.run.becomes_ready(now, (p for f in self.flows.values() for p in f.tapped.values())):
-            self._actions.append(Ready())
             for ledger in self._ledgers():
                 ledger.end_start_up(now, ready=True)
+            self._actions.append(Ready(self.checkpoint(now)))
         self.run.check_duration(now, self.settings, list(self._ledgers()))
         return self.run.over
 

@@ -9,7 +9,7 @@ from functools import partial
 import zmq
 
 from auditd.audit import Audit
-from auditd.audit.actions import Journal, Notice, Ready, Redial, Send
+from auditd.audit.actions import Checkpoint, Journal, Notice, Ready, Redial, Send
 from auditd.audit.events import TapSpec, tap_specs
 from auditd.audit.flow import FlowAudit
 from auditd.config import Settings
@@ -134,8 +134,18 @@ class Driver:
                     self.pump.visit(self.taps[spec])
                 case Notice(event, fields, detail, level):
                     self._log.limited(event, level, detail, **fields)
-                case Ready():
-                    self._log.info("ready")
+                case Ready(checkpoint):
+                    self.writer.submit(self.change(checkpoint), partial(self._log.info, "ready"))
+
+    def change(self, checkpoint: Checkpoint) -> "partial[None]":
+        """What stores a checkpoint's flows. Submit it before anything else."""
+        self.writer.journal_bytes = 0
+        clock = self.clock.stored(checkpoint.time)
+        return partial(store.Writer.checkpoint, clock=clock, flows=checkpoint.flows)
+
+    def store_flows(self) -> None:
+        """Have a checkpoint stored, without waiting for it."""
+        self.writer.submit(self.change(self.audit.checkpoint(self.clock.now())))
 
     def _refuse(self, reason: str, peer: str | None = None) -> None:
         self.audit.stranger(reason, peer, self.clock.now())

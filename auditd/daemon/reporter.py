@@ -26,15 +26,6 @@ class Reporter:
         self._last_row = driver.last_finding
         self._hinted = False
 
-    def store(self, checkpoint: Checkpoint) -> None:
-        """Have a checkpoint with no reports stored, without waiting for it."""
-        self._driver.writer.submit(self._change(checkpoint))
-
-    def _change(self, checkpoint: Checkpoint) -> "partial[None]":
-        self._driver.writer.journal_bytes = 0
-        clock = self._driver.clock.stored(checkpoint.time)
-        return partial(Writer.checkpoint, clock=clock, flows=checkpoint.flows)
-
     async def publish(self, checkpoint: Checkpoint) -> None:
         writer, runs, unix = self._driver.writer, self._driver.clock.runs(), time.time()
         rows: list[StoredFinding] = []
@@ -54,7 +45,7 @@ class Reporter:
             if writer.path is not None and reported.report.outcomes:
                 row(reported, OUTCOMES, lines.outcomes())
             reports.append((lines.report(), reported.report.latency, news))
-        save, retention = self._change(checkpoint), self._driver.audit.settings.retention
+        save, retention = self._driver.change(checkpoint), self._driver.audit.settings.retention
 
         def change(state: Writer) -> None:
             save(state)

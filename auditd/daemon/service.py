@@ -186,7 +186,7 @@ class _Service:
                     self._next_report += interval * (1 + (now - self._next_report) // interval)
                     reporting = tasks.create_task(self._report())
                 elif driver.writer.journal_bytes > MAX_JOURNAL:
-                    self._reporter.store(audit.checkpoint(self._clock.now()))
+                    self._driver.store_flows()
             due = min(now + self._period, max(self._next_report, now + SHORTEST_TICK))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(0 if busy else due - self._clock.now()):
@@ -220,7 +220,7 @@ class _Service:
         finally:
             self._notifier.tell("READY=1")
         # The flows that are gone get a last report, and all are stored under the new settings.
-        self._reporter.store(audit.checkpoint(self._clock.now()))
+        self._driver.store_flows()
         if removed:
             await self._reporter.publish(audit.report(self._clock.now(), removed))
         self._configure()

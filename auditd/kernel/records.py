@@ -48,7 +48,9 @@ class Facts(NamedTuple):
     credit: tuple[int, int]  # by side: excuses that matched copies have handed on
     seen: tuple[int, int]  # by side, up to 255
     delivered: bool
-    early: bool  # a copy passed before the sending side's last mark
+    # It may have had a send that was not seen: a copy passed before the sending side's last mark,
+    # or a receipt came before its first send.
+    early: bool
 
 
 class Counts(NamedTuple):

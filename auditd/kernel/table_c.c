@@ -228,6 +228,7 @@ static inline int match(Table *self, item *it, const copy *send, const copy *rec
     if (it->seen[SENT] != 1 || it->seen[RECEIVED] != 1) return 1;
     double lead = earliest_of(send) - latest_of(receipt), start = latest_of(send);
     if (arrived == SENT && lead > self->lead) self->lead = lead;
+    it->early |= arrived == SENT && lead > MAX_LEAD;
     if (start < self->began) start = self->began;
     if (!(earliest_of(receipt) > start + self->deadline + LATE_MARGIN)) return 1;
     PyObject *late = public_copy(&it->key, send);

@@ -217,7 +217,8 @@ class Table:
         if item.seen != [1, 1]:
             return True
         if arrived == _SENT:
-            self._lead = max(self._lead, send.earliest - receipt.latest)
+            self._lead = max(self._lead, lead := send.earliest - receipt.latest)
+            item.early |= lead > MAX_LEAD
         if receipt.earliest > max(send.latest, self._began) + self._deadline + LATE_MARGIN:
             self._late.append(send.public())
             return False

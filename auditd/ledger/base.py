@@ -377,6 +377,7 @@ class BaseLedger(ABC):
     def inherit(self, state: BaseState, now: float) -> None:
         """Carry the record over from a ledger whose messages were read by other rules."""
         self._adopt(state.tally, state.coverage)
+        self._began = state.began
         reason = "the flow's settings changed while messages were on their way"
         if state.in_flight:
             found = Unnamed(b"", 0, state.in_flight, earliest=now, latest=now, kind="unverified")

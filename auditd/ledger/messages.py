@@ -405,7 +405,8 @@ class Ledger(BaseLedger):
         start, end = self._fold_range()
         if half.recurs_until is not None:
             end = self._fold.mark + (0.0 if half.side is SENT else self.flow.deadline)
-        return half.credited or (half.last >= start and half.earliest <= end)
+        overdue = half.side is RECEIVED and not half.repeat and self._folded.count > 0
+        return overdue or half.credited or (half.last >= start and half.earliest <= end)
 
     def _judge_fold(self) -> None:
         assert self._fold is not None

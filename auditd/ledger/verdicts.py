@@ -212,10 +212,10 @@ class Verdicts:
         for whole in self.findings.unnamed(half.label):
             net = self._net(whole, 1).count
             lacks = net < 0 if half.side is SENT else net > 0
-            overdue = half.side is RECEIVED and not half.repeat
-            if self._near(whole, half.earliest, half.last) or (
-                lacks and (overdue or half.credited)
-            ):
+            # A late receipt may be of any time, and so may a copy of a payload that recurs.
+            timeless = half.credited or (half.side is RECEIVED and not half.repeat)
+            timeless |= half.recurs_until is not None and not half.sent_once
+            if self._near(whole, half.earliest, half.last) or (lacks and timeless):
                 return whole
         return None
 

@@ -182,7 +182,8 @@ class WindowLedger(BaseLedger):
         start, end = self._fold_range()
         for window in overdue:
             del self._windows[window.label]
-            if self._fold is not None and window.latest >= start and window.earliest <= end:
+            near = window.latest >= start and window.earliest <= end
+            if self._fold is not None and (near or window.net.count < 0 < self._folded.count):
                 self._fold.include(window.earliest, window.latest)
                 self._into_fold(SENT, window.net, window.sends)
                 continue

@@ -134,7 +134,7 @@ class Daemon(Process):
                     lambda journal=action: self._journaled(journal),
                 )
             elif isinstance(action, Ready):
-                self._world.ready()
+                self._publish(action.checkpoint, lambda at=self.clock.now: self._world.ready(at))
 
     def _journaled(self, journal):
         for entry in journal.entries:

@@ -69,7 +69,7 @@ class Message:
             yield sends, [p for p in self.receipts if p.payload == payload]
 
     def certain(self, until):
-        """The copies that had passed by a time, and are missing or extra however they are paired."""
+        """The copies that had passed by a time, and are missing or extra in any pairing."""
         missing = extra = 0
         for sends, receipts in self.by_payload():
             missing += max(0, sum(p.time <= until for p in sends) - len(receipts))
@@ -264,6 +264,10 @@ class Oracle:
             extra += lost  # it is a fault, but what it is late for is not known by name
         if self._rules_changed > 0 or said.unnamed_ever:
             lost += any(p.failed for p in message.records)  # and so it is with a retraction
+        if message.recurs and any(p.unawaited for p in message.records):
+            lost += counts[
+                "late"
+            ]  # a copy whose send was not yet known has stood in for a lost one
         true = (
             counts["lost"] + counts["corrupted"] <= lost and sum(counts[k] for k in _EXTRA) <= extra
         )
@@ -291,7 +295,11 @@ class Oracle:
 
     def _may_be_allowed(self, message):
         """By window, an extra receipt may be a duplicate that no probe is left to tell of."""
-        return self._scenario.allow_duplicates and self._scenario.windowed and message.receipts
+        if not (self._scenario.allow_duplicates and self._scenario.windowed and message.receipts):
+            return False
+        point = message.receipts[0].point
+        silent = any(dark.point == point for dark in self._truth.darkness)
+        return bool(message.sends) or silent or point in self._truth.left
 
     def _check_unnamed(self, kind, messages, darkness):
         scenario = self._scenario
@@ -354,7 +362,7 @@ class Oracle:
             found = counts["lost"] + counts["corrupted"], sum(counts[kind] for kind in _EXTRA)
             self._require(
                 found[0] >= missing and found[1] >= extra,
-                f"3: {message.name} has {missing} missing and {extra} extra, and is said to be {dict(+counts)}",
+                f"3: {message.name} has {missing} missing and {extra} extra, not {dict(+counts)}",
             )
 
     def check_exit(self, now, cutoff):

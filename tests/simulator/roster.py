@@ -51,6 +51,7 @@ class Roster:
         known.since = min(known.since, now)
         if isinstance(message, wire.Batch) and message.goodbye:
             known.left = now
+            self._truth.left.add(worker.point)
 
     def tick(self, seconds):
         """The daemon has listened for this long."""

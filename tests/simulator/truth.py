@@ -47,6 +47,7 @@ class Truth:
         self.darkness = []
         # For each point, when its audit was first ready.
         self.ready = {}
+        self.left = set()  # points at which a probe has said goodbye
         # The state has been lost, and no probe has yet been there to say so.
         self.loss_unnoticed = False
         # Until then, the daemon may have to wait for evidence.

@@ -58,9 +58,9 @@ class World:
 
     # What the daemon tells
 
-    def ready(self):
+    def ready(self, time):
         self.clock.note("ready")
-        self._ready_at = self.clock.now
+        self._ready_at = time
         for point, place in self.scenario.places.items():
             if place.audited:
                 self.truth.ready.setdefault(point, self.clock.now)
@@ -118,6 +118,9 @@ class World:
         self.checkpoints = [pair for pair in self.checkpoints if pair[0] <= kept]
         if ran and (harm or not self._disk):
             self._lose_evidence(kept)
+        for dark in self.truth.darkness:
+            if dark.point is None:  # a probe may tell of the loss only now, and not of when it was
+                dark.end = now
         self.roster.restart(kept)
         self.truth.disturb(now)
         self._restarts -= 1
@@ -222,3 +225,13 @@ def simulate(seed):
         text = f"seed {seed}, at {world.clock.now:.3f} s: {error}\n{world.timeline()}"
         raise Violation(text) from (None if isinstance(error, Violation) else error)
     return world
+
+
+def first_violation(seeds):
+    """How many seeds it took to break a rule, and which; or None."""
+    for count, seed in enumerate(seeds, 1):
+        try:
+            World(seed).run()
+        except Violation as violation:
+            return f"{count} seeds, {violation}"
+    return None

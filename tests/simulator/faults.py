@@ -1,0 +1,104 @@
+"""Faults to put into the auditor, one at a time, to show that the simulator finds them.
+
+All but the last are ways in which version 0.1.0 was wrong.
+"""
+
+import math
+from unittest.mock import patch
+
+from auditd.audit import probed
+from auditd.audit.flow import FlowAudit
+from auditd.config import Flow
+from auditd.kernel.records import When
+from auditd.ledger import Evidence, Ledger
+from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.verdicts import Verdicts
+from tests.simulator.daemon import Daemon
+
+FAULTS = {}
+
+
+def fault(owner, name):
+    """Replaces a method. The replacement gets the original first."""
+
+    def register(wrong):
+        right = getattr(owner, name)
+
+        def method(*arguments, **options):
+            return wrong(right, *arguments, **options)
+
+        stand_in = property(method) if isinstance(right, property) else method
+        FAULTS[wrong.__name__.replace("_", " ")] = patch.object(owner, name, stand_in)
+
+    return register
+
+
+@fault(Daemon, "__init__")
+def the_clock_stops_while_the_daemon_is_down(right, daemon, world, disk, duration):
+    if disk and disk.written > 0:
+        disk.began += world.clock.now - disk.written
+    right(daemon, world, disk, duration)
+
+
+@fault(probed.ProbedPoint, "_lose_state")
+def a_lost_state_is_forgiven(right, point, probe, now):
+    for coverage in point.flow.coverage():
+        coverage.add_blind_span(Span(-math.inf, now + 0.5, "gone", now + 0.5, True, False))
+
+
+@fault(FlowAudit, "start")
+def the_downtime_of_taps_is_forgiven(right, flow, taps, now, before=None):
+    for ledger in flow.ledgers.values() if before is None else ():
+        for coverage in ledger.coverage:
+            coverage.starting = True
+    right(flow, taps, now, before)
+
+
+@fault(probed.ProbedPoint, "_advance")
+def each_stall_holds_all_verdicts_back(right, point, now):
+    right(point, now)
+    if point._absences:
+        point.advance(-math.inf, "a stall")
+
+
+@fault(Flow, "max_lag")
+def match_does_not_wait_for_evidence(right, flow):
+    return math.inf
+
+
+@fault(Verdicts, "resolve")
+def a_finding_is_final(right, verdicts, half, preview=None, *, late=True, any_id=False):
+    return late and half.side and right(verdicts, half, preview, any_id=any_id)
+
+
+@fault(Ledger, "_widen_fold")
+def a_fold_takes_halves_by_their_arrival(right, ledger, when):
+    return right(ledger, When(when.time, when.time, when.time))
+
+
+@fault(Evidence, "gives_ids")
+def given_ids_are_not_used(right, evidence):
+    return False
+
+
+@fault(Ledger, "_half")
+def a_recurring_payload_keeps_its_excuse(right, ledger, side, copy):
+    half, preview = right(ledger, side, copy)
+    half.credited = half.recurs_until is not None and not half.sent_once
+    return half, preview
+
+
+@fault(probed.ProbedPoint, "adopt")
+def a_new_filter_spoils_batches_for_every_point(right, point, state):
+    right(point, state)
+    point._usable = {point.stamp: point.rules}
+
+
+@fault(probed.ProbedPoint, "may_have_had")
+def a_sender_that_has_left_excuses_any_extra_message(right, point, label):
+    return bool(point.state.past) or point.name != "sent"
+
+
+@fault(Coverage, "excuse")
+def everything_is_doubted(right, coverage, earliest, latest, *, recurring=False):
+    return Span(earliest, latest, "who knows", latest)
