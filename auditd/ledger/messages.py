@@ -142,8 +142,11 @@ class Ledger(BaseLedger):
             given = evidence.given and evidence.given[at] and evidence.details
             key = self._table.key(residue, given[at] if given else None)
             half = Half(key, side, earliest=when.earliest, latest=when.latest)
-            half.id = given[at] if given else None
-            self._resolve(half, late=False)
+            if self._verdicts.findings.find(key, side.other, None, any_id=self._lacks_id(key)):
+                detail = evidence.details[at] if evidence.details else None
+                half.id, preview = self._describer.id_and_preview(detail)
+                half.size, half.source = memoryview(evidence.sizes).cast("I")[at], evidence.source
+                self._resolve(half, preview, late=False)
             kept[at] = half.copies
         return evidence.select(bytes(kept))
 

@@ -21,7 +21,7 @@ from auditd.config import Flow
 from auditd.fingerprint import Fingerprint
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.balance import Balance
-from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.halves import COMPACTED, Half, Unnamed
 from auditd.ledger.open_findings import REPLACED, OpenFindings
@@ -71,11 +71,21 @@ class Verdicts:
             self._balance.set_aside(half.side, half.key[:RESIDUE_BYTES], copies)
             delivery = not (half.retraction or entry.retraction)
             delivered |= delivery
-            self._tally.counts["delivered"] += copies * (delivery and in_time)
+            if delivery and self._came_late(half, entry):
+                self.late(structs.replace(half, copies=copies), preview)
+            elif delivery and in_time:
+                self._tally.counts["delivered"] += copies
             self._close(entry, copies, "withdrawn" if in_time else "late")
             if entry.kind == "lost" and not in_time:
                 self._report_late(half, copies, preview)
         return delivered
+
+    def _came_late(self, send: Half, receipt: Half) -> bool:
+        """Whether a send that turns up after its receipt's finding shows that to have been late."""
+        if send.side is not SENT or receipt.repeat or receipt.recurs_until is not None:
+            return False
+        start = max(send.latest, self._coverage[RECEIVED].deadlines_from)
+        return receipt.earliest > start + self._deadline + ALLOWANCE and not self.excuse(send)
 
     def _overdue_send(self, receipt: Half, any_id: bool) -> Half | None:
         send = self.findings.find(receipt.key, SENT, None, any_id=any_id)

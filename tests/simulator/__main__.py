@@ -48,9 +48,8 @@ def main():
                 totals += result
     messages, unverified = totals["messages"], totals["unverified"]
     print(f"{len(seeds):,} seeds, {len(failed)} failed{f': {failed}' * bool(failed)}")
-    print(
-        f"{unverified:,} of {messages:,} messages left unverified: {unverified / (messages or 1):.2%}"
-    )
+    share = unverified / (messages or 1)
+    print(f"{unverified:,} of {messages:,} messages were left unverified: {share:.2%}")
     return bool(failed)
 
 

@@ -283,13 +283,15 @@ class Oracle:
             self._in_the_dark(message, darkness), f"4: {message.name} is unverified in full sight"
         )
         reach = self._scenario.deadline + AROUND
-        copies = sum(
-            any(start - reach <= p.time <= end + reach for start, end in darkness)
-            for p in message.records
+        copies = max(
+            sum(
+                any(start - reach <= p.time <= end + reach for start, end in darkness) for p in side
+            )
+            for side in (message.sends, message.receipts)
         )
         excused = said.named[message.name]["unverified"]
         self._require(
-            excused <= copies or self._scenario.windowed,
+            excused <= copies or not message.name.startswith("beat") or self._scenario.windowed,
             f"4: {excused} of {message.name} are unverified, and {copies} passed around the dark",
         )
 

@@ -24,7 +24,7 @@ MISFORTUNES = {
     "cut link": 4,
     "slow link": 1,
     "late joiner": 3,
-    "outage of the bus": 1,
+    "outage of the bus": 2,
 }
 
 
@@ -101,7 +101,7 @@ def draw(seed):
         windowed=evidence == "windows",
         stored=chance(0.85),
         ids=rng.choice(["read", "given", *["distinct"] * (evidence == "probes")]),
-        allow_duplicates=not overloaded and chance(0.15),
+        allow_duplicates=not overloaded and chance(0.4 if evidence == "windows" else 0.15),
         small_buffers=evidence != "taps" and chance(0.15),
         max_tracked=40 if overloaded else 1_000_000,
         rate=rng.choice([2, 6, 12]),
