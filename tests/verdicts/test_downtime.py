@@ -104,7 +104,9 @@ def test_a_fold_waits_for_a_receiver_that_reconnects_later(world, caplog):
     )
     first.end(signal.SIGKILL)
     link.up = False
-    bus = Bus(world, through(sender), through(receiver))
+    # Some are always in flight, since at rest the fold would balance whatever the times were.
+    behind = 20
+    bus = Bus(world, through(sender), lambda n: n < behind or through(receiver)(n - behind))
     bus.carry(150)
 
     daemon = world.start()
@@ -112,6 +114,10 @@ def test_a_fold_waits_for_a_receiver_that_reconnects_later(world, caplog):
     assert "the buffer was full" in caplog.text
     bus.carry(300)  # three deadlines
     link.up = True
+    outage = len(bus.sent)
+    daemon.wait("report", lambda r: r["totals"]["delivered"] > outage or r["status"] == "mismatch")
+    bus.stop()
+    record(receiver, numbered(behind, len(bus.sent) - behind))
     assert bus.settled(daemon) == bus.totals
     assert not daemon.events("finding")
     assert daemon.next()["overall"] == "match"
