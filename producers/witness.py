@@ -1,6 +1,9 @@
 """The two ways for an application to show its messages to the daemon."""
 
 import json
+import signal
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
@@ -18,7 +21,7 @@ _OPTIONS = (
     click.option("--key", default="keys/probe.key", show_default=True),
     click.option("--flow", default="orders", show_default=True),
     click.option("--windowed", is_flag=True, help="Report by window: 100 messages of a sender."),
-    click.option("--journal", metavar="FILE", help="Write each message here, as a record."),
+    click.option("--journal", metavar="FILE", help="Write each message here, after its Unix time."),
 )
 
 
@@ -26,6 +29,14 @@ def witness_options(command: _F) -> _F:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
+
+
+def _confirm_on_signal(probe: Probe) -> None:
+    def confirm() -> None:
+        print("stored" if probe.flush(60) else "not stored", flush=True)
+
+    # On a thread, so that the messages do not wait.
+    signal.signal(signal.SIGUSR1, lambda *_: threading.Thread(target=confirm, daemon=True).start())
 
 
 @contextmanager
@@ -38,7 +49,10 @@ def witness(
     windowed: bool,
     journal: str | None,
 ) -> Iterator[Callable[[bytes], None]]:
-    """Gives the function to call with each message, once it is sent or received."""
+    """Gives the function to call with each message, before it is sent or once it is received.
+
+    With a probe, SIGUSR1 asks for a line on standard output once the daemon has all so far.
+    """
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         copies = recorder = record = None
         if tap:
@@ -50,10 +64,14 @@ def witness(
         if probe:
             recorder = stack.enter_context(Probe(probe, flow=flow, point=point, key=key))
             stack.callback(recorder.flush, 60)
+            _confirm_on_signal(recorder)
         if journal:
             record = stack.enter_context(open(journal, "wb", buffering=0))
 
         def saw(message: bytes) -> None:
+            # First, so that a kill leaves nothing known to others that the journal lacks.
+            if record:
+                record.write(b"%.3f %b\n" % (time.time(), message))
             if copies:
                 copies.send(message)
             if recorder:
@@ -61,7 +79,5 @@ def witness(
                 recorder.record(
                     message, window=json.loads(message)["n"] // 100 if windowed else None
                 )
-            if record:
-                record.write(message + b"\n")
 
         yield saw
