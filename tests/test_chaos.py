@@ -1,171 +1,176 @@
-"""Real processes, a faulty bus, a daemon that is killed and an audit link that is cut.
+"""Real processes and a faulty bus, with kills, reloads and an audit link that is cut.
 
 CHAOS_KILLS sets how often the daemon dies, and CHAOS_SEED picks the schedule.
 """
 
-import contextlib
 import itertools
 import json
+import math
 import os
-import random
-import select
 import signal
-import socket
-import subprocess
-import sys
-import threading
 import time
 from collections import Counter
+from functools import partial
+from typing import NamedTuple
 
 import pytest
 
-from auditd import keyfile
-from tests.harness import PATIENCE, cli, eventually
+from tests.harness import PATIENCE, eventually
+from tests.verdicts import journals, rig
+from tests.verdicts.chaos import GROUPS, RATE, SOURCES, Chaos
 
 KILLS = int(os.environ.get("CHAOS_KILLS", "5"))
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
-GROUPS = ("billing", "archive")
-RATE = 100
+DEADLINE = 2
+TIMEOUT = 2
+# A blind span ends 0.5 s after its point is back, and evidence is dated by the batch.
+SLACK = 1
+
+pytestmark = [
+    pytest.mark.timeout(120 + 10 * KILLS),
+    pytest.mark.parametrize("windowed", [False, True], ids=["by message", "by window"]),
+]
 
 
-class Link:
-    """A TCP relay between the probes and the daemon, which can be cut."""
-
-    def __init__(self, port):
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        self.endpoint = f"tcp://127.0.0.1:{self.listener.getsockname()[1]}"
-        self.port, self.up, self.open = port, True, True
-        self.thread = threading.Thread(target=self.run)
-        self.thread.start()
-
-    def run(self):
-        peers = {}
-        while self.open or peers:
-            for ready in select.select([self.listener, *peers], [], [], 0.02)[0]:
-                with contextlib.suppress(OSError):
-                    if ready is self.listener:
-                        with contextlib.ExitStack() as on_error:
-                            near = on_error.enter_context(ready.accept()[0])
-                            far = socket.create_connection(("127.0.0.1", self.port))
-                            peers |= {near: far, far: near}
-                            on_error.pop_all()
-                    elif ready in peers and (data := ready.recv(1 << 16)):
-                        peers[ready].sendall(data)
-                        continue
-                self.drop(peers, ready)
-            for end in list(peers) if not (self.up and self.open) else ():
-                self.drop(peers, end)
-        self.listener.close()
-
-    @staticmethod
-    def drop(peers, end):
-        if end in peers:
-            peers.pop(peers[end]).close()
-            peers.pop(end).close()
-
-    def close(self):
-        self.open = False
-        self.thread.join()
+def named(findings, kind):
+    return Counter(rig.names(finding for finding in findings if finding["kind"] == kind))
 
 
-def lines(folder, prefix):
-    return Counter(
-        line for file in folder.glob(f"{prefix}-*") for line in file.read_bytes().splitlines()
-    )
+def check_totals_never_fall(chaos, group):
+    totals = [r["totals"] for it in chaos.daemons for r in it.events("report", point=group)]
+    assert all(a[name] <= b[name] for a, b in itertools.pairwise(totals) for name in a)
 
 
-def truth(sent, received):
-    """For each kind of fault, the ids: from what the producers wrote down."""
+def test_totals_equal_the_producers_own_record(world, windowed):
+    chaos = Chaos(world, SEED, windowed=windowed, deadline=3, timeout=60)
+    count = int(1.5 * KILLS * RATE)
+    chaos.begin(count)
+    chaos.start_daemon()
+    for _ in range(KILLS):
+        chaos.upset()
+    chaos.link.up = True
 
-    def ids(messages):
-        return Counter(json.loads(message)["id"] for message in messages.elements())
+    done = json.loads(chaos.bus.communicate(timeout=PATIENCE + 2 * KILLS)[0])
+    for group, record in zip(GROUPS, done, strict=True):
+        sent, received = SOURCES["sent"] * count, record["forwarded"]
+        eventually(lambda: len(journals.read(chaos.applications, group)) == received)  # noqa: B023
+        truth = journals.Truth(chaos.applications, group)
+        assert all(truth.faults.values())
+        assert chaos.daemon.settled(sent, received, point=group) == truth.totals
 
-    extra = received - sent
-    corrupted = ids(Counter({m: n for m, n in extra.items() if m not in sent}))
+        stored = rig.findings(world, "--point", group)
+        for kind, names in truth.faults.items():
+            assert named(stored, kind) == names
+            logged = {name for daemon in chaos.daemons for name in daemon.named(kind, point=group)}
+            assert logged == names.keys()
+        check_totals_never_fall(chaos, group)
+
+
+class Doubt(NamedTuple):
+    """A kill leaves a point unseen between these Unix times, at the most."""
+
+    point: str
+    start: float
+    end: float
+
+
+def kill_applications(chaos, kills):
+    """Kill a sender and a receiver among kills of the daemon, and wait until that is over."""
+    points = chaos.random.sample(["sent", chaos.random.choice(GROUPS)], 2)
+    victims = []
+
+    def replace(turn):
+        victims.extend(chaos.replace(point) for point in points[turn::kills])
+
+    chaos.roll_call()
+    starts = {it.journal: it.stored for it in chaos.living}
+    for turn in range(kills):
+        chaos.upset(partial(replace, turn))
+    chaos.daemon.ready()
+    # Only the time in which a daemon listens counts towards the timeout.
+    timed_out = time.time() + TIMEOUT
+    chaos.roll_call()
+    for group in GROUPS:
+        rig.report_after(chaos.daemon, timed_out, point=group)
+    return [Doubt(it.point, starts[it.journal], time.time()) for it in victims]
+
+
+def near_a_kill(truth, name, doubts, windowed):
+    """The doubts that may bear on the verdict on a message."""
+    entries = truth.by_id[name]
+    if windowed:  # it shares the fate of its window
+        entries = truth.by_window[entries[0].window]
+    first, last = min(entry.time for entry in entries), max(entry.time for entry in entries)
     return {
-        "lost": ids(sent - received) - corrupted,
-        "duplicated": ids(extra) - corrupted,
-        "corrupted": corrupted,
+        doubt
+        for doubt in doubts
+        # A receipt comes up to a deadline after its send. Windows wait as long to be named.
+        if doubt.start - DEADLINE * (1 + windowed) - SLACK <= last
+        and first <= doubt.end + DEADLINE * (doubt.point == "sent") + SLACK
     }
 
 
-@pytest.mark.timeout(120 + 5 * KILLS)
-@pytest.mark.parametrize("windowed", [False, True], ids=["by message", "by window"])
-def test_totals_equal_the_producers_own_record(world, windowed):
-    rng, folder, port = random.Random(SEED), world.folder, world.port()
-    link = Link(port)
-    world.closers.append(link.close)
-    _, key = keyfile.generate(folder / "keys")
-    file = world.write(f"""interval = "200ms"\nstate_dir = "state"
-        probes = {{bind = "tcp://127.0.0.1:{port}", key = "keys/daemon.key", timeout = "60s"}}
-        [flows.orders]\ndeadline = "3s"\nid = "json:id"\nmax_named = 10000
-        windowed = {str(windowed).lower()}
-        points = {{sent.sources = 3, billing.sources = 2, archive.sources = 2}}""")
+def check_findings(chaos, group, doubts):
+    truth = journals.Truth(chaos.applications, group)
+    standing = rig.findings(chaos.world, "--point", group, "--open")
+    doubts = [doubt for doubt in doubts if doubt.point in ("sent", group)]
+    near = partial(near_a_kill, truth, doubts=doubts, windowed=chaos.windowed)
+    found = {kind: named(standing, kind) for kind in (*truth.faults, "unexpected", "unverified")}
+    unnamed = [finding for finding in standing if finding["omitted"]]
+    assert {finding["kind"] for finding in standing} <= {*found, "unbalanced"}
+    assert chaos.windowed or not unnamed
 
-    def producer(*words, **options):
-        return world.process(sys.executable, "-m", "producers", *words, **options)
+    # No false alarm. With one half of a changed message unseen, the other is true by itself.
+    halves = Counter(name for name in truth.faults["corrupted"] if near(name))
+    for kind in (*truth.faults, "unexpected"):
+        true = truth.faults.get(kind, Counter())
+        assert not found[kind] - true - (halves if kind in ("lost", "unexpected") else Counter())
+    faulty = [name for names in truth.faults.values() for name in names]
+    spoilt = {truth.by_id[name][0].window for name in faulty if near(name)}
+    assert sum(f["count"] for f in standing if f["kind"] == "unbalanced") <= len(spoilt)
+    # No doubt without a cause.
+    assert not [name for name in found["unverified"] if not near(name)]
 
-    how = ["--probe", link.endpoint, "--key", key, *["--windowed"] * windowed]
-    for group in GROUPS:
-        for n in range(2):
-            feed = "--from", f"ipc://{folder}/{group}", "--point", group
-            producer("receiver", *feed, "--journal", folder / f"{group}-{n}", *how)
-    count = int(1.5 * KILLS * RATE)
-    for n in range(3):
-        load = "--name", f"s{n}", "--rate", RATE, "--count", count, "--stay"
-        producer(
-            "sender", "--to", f"ipc://{folder}/in", *load, "--journal", folder / f"sent-{n}", *how
-        )
-    eventually(lambda: len(list(folder.glob("*-[0-9]"))) == 7, "the producers to start")
-    faults = [
-        word
-        for fault in ("drop", "duplicate", "corrupt", "delay", "reorder")
-        for word in (f"--{fault}", 0.01)
-    ]
-    outputs = [word for group in GROUPS for word in ("--out", f"ipc://{folder}/{group}")]
-    ends = "--in", f"ipc://{folder}/in", *outputs
-    bus = producer(
-        "bus", *ends, *faults, "--seed", SEED, "--count", 3 * count, stdout=subprocess.PIPE
-    )
+    def may_be_unnamed(name):
+        """An unnamed finding lists no window, so it is placed by its time: before the next kill."""
+        over = max(doubt.end for doubt in near(name))
+        limit = min((doubt.start for doubt in doubts if doubt.start > over), default=math.inf)
+        return any(truth.by_id[name][0].time < rig.unix(f["timestamp"]) < limit for f in unnamed)
 
-    daemons = []
-    for _ in range(KILLS):
-        daemons.append(world.run("--config", file))
-        if rng.random() < 0.8:  # the others die while they start
-            daemons[-1].ready()
-        for _ in range(rng.randint(1, 4)):
-            time.sleep(rng.uniform(0, 0.5))  # the schedule of the chaos itself
-            link.up = rng.random() < 0.7
-        assert daemons[-1].end(signal.SIGKILL) == -signal.SIGKILL, daemons[-1].errors
-    link.up = True
-    daemons.append(last := world.run("--config", file))
-
-    done = json.loads(bus.communicate(timeout=PATIENCE + 2 * KILLS)[0])
-    eventually(lambda: lines(folder, "sent").total() == 3 * count)
-    for group, record in zip(GROUPS, done, strict=True):
-        eventually(lambda: lines(folder, group).total() == record["forwarded"])  # noqa: B023
-        sent, received = lines(folder, "sent"), lines(folder, group)
-        faulty = truth(sent, received)
-        assert all(faulty.values())
-        expected = {kind: names.total() for kind, names in faulty.items()}
-        expected |= dict(
-            sent=sent.total(), received=received.total(), delivered=(sent & received).total()
-        )
-        assert last.settled(sent.total(), received.total(), point=group) == expected
-
-        listing = cli("findings", "--config", file, "--point", group, "--json").stdout
-        stored = [json.loads(line) for line in listing.splitlines()]
-        for kind, names in faulty.items():
+    # No fault passes in silence, and none that is away from the kills is left in doubt.
+    for kind, names in truth.faults.items():
+        for name in names - found[kind]:
+            assert near(name), f"{group}: {name} was {kind}, far from any kill"
             assert (
-                Counter(m["id"] for f in stored if f["kind"] == kind for m in f["messages"])
-                == names
-            )
-            assert {
-                name for daemon in daemons for name in daemon.named(kind, point=group)
-            } == names.keys()
-        reports = [
-            report["totals"]
-            for daemon in daemons
-            for report in daemon.events("report", point=group)
-        ]
-        assert all(a[name] <= b[name] for a, b in itertools.pairwise(reports) for name in a)
+                name in found["unverified"]
+                or truth.evidence_may_have_died(name)
+                or may_be_unnamed(name)
+            ), f"{group}: {name} was {kind}, and no finding has it"
+    clear = sum(not near(name) for name in faulty)
+    assert clear >= len(faulty) / 20, "so few faults were away from kills that this proves little"
+
+
+def test_findings_are_true_when_applications_are_killed_too(world, windowed):
+    chaos = Chaos(world, SEED, windowed=windowed, deadline=DEADLINE, timeout=TIMEOUT)
+    chaos.start_daemon()
+    chaos.begin()
+    doubts = []
+    for cycle in range(math.ceil(KILLS / 5)):
+        if cycle:  # the last stretch must be out of the next kill's reach
+            chaos.judged(time.time() + DEADLINE + SLACK)
+        doubts += kill_applications(chaos, 2)
+        # Then a stretch in which every fault must be found, though the daemon goes on dying.
+        for _ in range(3):
+            chaos.upset()
+        chaos.link.up = True
+        rig.report_after(chaos.daemon, doubts[-1].end + DEADLINE + SLACK + 1 + windowed)
+    # The senders then block. They must stay, since a window is named only while its probes run.
+    chaos.bus.send_signal(signal.SIGTERM)
+    chaos.bus.communicate(timeout=PATIENCE)
+    chaos.roll_call()
+    chaos.judged(time.time())
+
+    for group in GROUPS:
+        chaos.daemon.settled(0, 0, point=group)
+        check_findings(chaos, group, doubts)
+        check_totals_never_fall(chaos, group)
