@@ -65,8 +65,8 @@ class ProbedState(Struct):
     complete: bool = False
     # When another point of the flow first had evidence, while this one was not complete.
     needed: float | None = None
-    # When the oldest of its probes were made, as many as it has sources.
-    births: list[float] = []
+    # Of its oldest probes, as many as it has sources: between which times each was made.
+    births: list[tuple[float, float]] = []
     # The probe that sent records last.
     speaker: bytes = b""
     # The messages that its fingerprints have stood for, in all.
@@ -131,7 +131,7 @@ class ProbedPoint(Point):
                 sent = max(self.flow.state.started, min(listened, self._listened_until(now)))
                 probe = KnownProbe(hello.name, 0, min(now, sent) - hello.age, now)
                 state.vacated = max(0, state.vacated - state.complete)
-                self._note_birth(now - hello.age)
+                self._note_birth((probe.born, now - hello.age))
             else:
                 del state.past[hello.probe]
                 for coverage in self.coverage():
@@ -147,10 +147,10 @@ class ProbedPoint(Point):
         probe.heard = now
         return probe
 
-    def _note_birth(self, time: float) -> None:
+    def _note_birth(self, birth: tuple[float, float]) -> None:
         state = self.state
-        if not state.complete or time < max(state.births, default=-math.inf):
-            state.births = sorted([*state.births, time])[: self.settings.sources]
+        if not state.complete or any(birth < other for other in state.births):
+            state.births = sorted([*state.births, birth])[: self.settings.sources]
             self._began = False
 
     def _lose_state(self, probe: KnownProbe, now: float) -> None:
@@ -281,12 +281,13 @@ class ProbedPoint(Point):
     def _begin(self, now: float, timeout: float) -> None:
         """The point has had all of its sources, or has turned out to have had them earlier."""
         self._began, needed = True, self.state.needed
-        self._start_deadlines(born := max(self.state.births, default=-math.inf))
+        earliest, born = max(self.state.births, default=(-math.inf, -math.inf))
+        self._start_deadlines(born)
         for coverage in self.coverage():
             coverage.retract_blind_spans(_NO_PROBE)
         # Probes that start together are given the benefit of their first moments. One that came
         # long after the traffic was probably added to a running application.
-        if needed is not None and born - needed > timeout:
+        if needed is not None and earliest - needed > timeout:
             self.add_blind_span(
                 -math.inf, born + ALLOWANCE, "there was no probe yet", now, _NO_PROBE
             )

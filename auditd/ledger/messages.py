@@ -44,6 +44,7 @@ MAX_LATE = 100_000
 _MAX_LEADS = 64
 
 _LATE_CURSOR = 1
+_RECURRED = "a payload that has recurred since a blind span may have been folded"
 _NO_ID = "these have no ids, and may be allowed duplicates of messages that have"
 
 
@@ -121,8 +122,10 @@ class Ledger(BaseLedger):
         """Take back copies that a side reported. Each cancels one, as its other half would."""
         self._arrive(when)
         self._balance.seen[side.other].add_residues(evidence.residues)
-        before, after = self._enter(side.other, evidence, when, RETRACTION)
         self._count(side, 0, len(evidence))
+        if self._verdicts.findings:
+            evidence = self._overturn(side.other, evidence, when, retraction=True)
+        before, after = self._enter(side.other, evidence, when, RETRACTION)
         if self._fold is not None:
             self._fold.sends -= after.open[side.other] - before.open[side.other]
         self._make_room(after, when.time)
@@ -135,13 +138,18 @@ class Ledger(BaseLedger):
                 for index in self._by_id:
                     index.clear()
 
-    def _overturn(self, side: Side, evidence: Evidence, when: When) -> Evidence:
+    def _overturn(
+        self, side: Side, evidence: Evidence, when: When, *, retraction: bool = False
+    ) -> Evidence:
         """Let old evidence meet the findings of its time, before fresh copies can take it."""
         kept = bytearray(b"\1" * len(evidence))
         for at, residue in enumerate(split(evidence.residues)):
             given = evidence.given and evidence.given[at] and evidence.details
             key = self._table.key(residue, given[at] if given else None)
             half = Half(key, side, earliest=when.earliest, latest=when.latest)
+            if retraction and self._table.head(side.other, key):
+                continue  # it takes that copy back
+            half.retraction = retraction
             if self._verdicts.findings.find(key, side.other, None, any_id=self._lacks_id(key)):
                 detail = evidence.details[at] if evidence.details else None
                 half.id, preview = self._describer.id_and_preview(detail)
@@ -396,7 +404,7 @@ class Ledger(BaseLedger):
         self._into_fold(side, part)
         self._fold.include(shed.earliest, shed.latest)
         if shed.credited and self.coverage[side.other].spans:
-            self._fold.doubt = "a payload that has recurred since a blind span was folded"
+            self._fold.doubt = _RECURRED
         if soft := soft - self._table.counts().soft[side]:
             self.tally.counts["ambiguous"] += soft
             self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
@@ -424,6 +432,8 @@ class Ledger(BaseLedger):
         if self._fold_balances() or self.horizon < mark or self._table.earliest() <= mark:
             return
         doubt = None
+        if any(side.spans for side in self.coverage) and self._table.recurs_after(self._fold.first):
+            doubt = _RECURRED
         if self.horizon < self._last_seen + deadline or self._overdue_by(math.inf):
             # On a live bus, the other half of a recurring payload can match a later copy and roll
             # on for ever. Two more deadlines show whether any payload recurs.

@@ -173,13 +173,21 @@ class OpenFindings:
     def find(
         self, key: bytes, side: Side, after: float | None, *, any_id: bool = False
     ) -> Half | None:
-        """The oldest entry of a message on a side that may have passed after this time, if any."""
+        """The oldest entry of a message on a side that may have passed after this time, if any.
+
+        Copies of one payload are interchangeable, so an accusation comes before a doubt.
+        """
         plain = key[:RESIDUE_BYTES] + NO_TAG
         keys = (key,) if key == plain else (key, plain)
         groups: list[Iterable[Half]] = [self._by_key.get(candidate, ()) for candidate in keys]
+        found = None
         for entry in chain(*groups, self.called(key[:RESIDUE_BYTES]) if any_id else ()):
             if entry.side is side and (after is None or entry.last > after):
-                return entry
+                if entry.kind != "unverified":
+                    return entry
+                found = found or entry
+        if found is not None:
+            return found
         for kind, compacted in self.state.compacted.items():
             for candidate in keys if after is None or compacted.last > after else ():
                 if self.table.facts(_compact_key(candidate, kind)).credit[side]:

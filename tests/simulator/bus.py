@@ -62,6 +62,8 @@ class Bus:
         if not passing.worker.working:
             return self._clock.note(f"{passing.name} is lost with {passing.worker.name}")
         passing.time = self._clock.now
+        if passing.time < passing.worker.resumes + 1:
+            passing.blurred = passing.worker.paused_at
         passing.worker.record(self._world.truth.add(passing))
         if not (passing.failed or passing.retraction):
             for point, place in self._scenario.places.items():

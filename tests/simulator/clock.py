@@ -34,7 +34,7 @@ class Process:
     def __init__(self, clock, name):
         self.clock, self.name = clock, name
         self.alive, self.resumes = True, -1e9
-        self._held = []
+        self.paused_at, self._held = -1e9, []
 
     def at(self, time, action, *arguments):
         """Do something as this process: not once it is dead, and not until it runs again."""
@@ -62,4 +62,6 @@ class Process:
 
     def pause(self, seconds):
         self.clock.note(f"{self.name} is paused for {seconds:.2f} s")
+        if self.clock.now >= self.resumes:
+            self.paused_at = self.clock.now
         self.resumes = max(self.resumes, self.clock.now + seconds)

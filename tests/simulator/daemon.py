@@ -38,7 +38,7 @@ class Daemon(Process):
         self._written = self.clock.now
         self._connections, self._frames = {}, {}
         self._queues, self._peer_events, self._unstored, self._dark = {}, [], [], {}
-        self.paused_at, self._stall = -math.inf, 0.0
+        self._stall = 0.0
         self._reporting = False
         settings = world.scenario.settings()
         self.audit = Audit(settings, world.key, self._reader, self._now)
@@ -63,8 +63,7 @@ class Daemon(Process):
             dark.end = min(dark.end, self.clock.now)
 
     def pause(self, seconds):
-        now, truth = self.clock.now, self._world.truth
-        self.paused_at = now if now >= self.resumes else self.paused_at
+        truth = self._world.truth
         super().pause(seconds)
         self._stall = max(self._stall, self.resumes - self.paused_at)
         if self._stall > 0.45:

@@ -60,6 +60,7 @@ class Message:
         self.sends = [p for p in before if not (p.failed or p.retraction)]
         self.receipts = after
         self.first = min(p.time for p in self.records)
+        self.blurred = min(p.blurred for p in self.records)
         self.last = max(p.time for p in self.records)
         self.recurs = len(self.sends) > 1 or name.startswith("beat")
 
@@ -127,9 +128,13 @@ class Oracle:
         began = truth.ready.get(point, math.inf)
         if point in self._added:
             # Its points must be seen, and the probes before it must have learned its topics.
-            dark = [d.end for d in truth.darkness if d.point in self._points(point) and d.start_up]
-            settled = self._reached_all(point, self._added[point])
-            began = max(min(began, self._added[point]), settled, *dark) + 0.7
+            began = max(
+                min(began, self._added[point]), self._reached_all(point, self._added[point])
+            )
+            for dark in sorted(truth.darkness, key=lambda dark: dark.start):
+                if dark.point in self._points(point) and dark.start < began + 0.9:
+                    began = max(began, dark.end)
+            began += 0.7
         return began
 
     def _reached_all(self, point, time):
@@ -160,7 +165,7 @@ class Oracle:
     def _in_the_dark(self, message, darkness):
         reach = self._scenario.deadline + AROUND + self._scenario.windowed
         return any(
-            start - reach <= message.last and message.first <= end + reach
+            start - reach <= message.last and min(message.first, message.blurred) <= end + reach
             for start, end in darkness
         )
 
@@ -253,6 +258,8 @@ class Oracle:
     def _check_true(self, message, said):
         if said.entries > self._scenario.max_tracked:
             return  # past the stated limit of what can be resolved
+        if self._rules_changed > 0 and any(p.unawaited for p in message.records):
+            return  # new rules give new residues, so earlier findings are final
         counts = said.named[message.name]
         lost, extra = message.possible(self._scenario.deadline)
         late = lost > 0 and len(message.receipts) > 0

@@ -80,6 +80,11 @@ class Roster:
             if place.audited and not place.tapped and count < place.workers:
                 self._truth.disturb(now)
 
+    def complete_until(self):
+        """All known probes have sent what they recorded by then."""
+        present = [k for k in self._known.values() if k.left == math.inf and k.dark is None]
+        return min((known.promised for known in present), default=math.inf)
+
     def restart(self, kept):
         """A daemon starts on what was stored by the time `kept`."""
         for worker, known in list(self._known.items()):

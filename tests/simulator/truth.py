@@ -20,6 +20,8 @@ class Passing:
     retraction: bool = False
     # The bus held it back for far more than a deadline.
     delayed: bool = False
+    # Its worker had been paused since then, so that its probe cannot tell the time any better.
+    blurred: float = math.inf
     # Its evidence waited for a daemon that was paused, which blurs its time.
     queued: bool = False
     # When its evidence was safe with the daemon.

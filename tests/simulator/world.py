@@ -106,9 +106,9 @@ class World:
     def _start_daemon(self, harm=None):
         now, kept = self.clock.now, self._disk.written if self._disk else -math.inf
         self.clock.note("the daemon starts" + f" after: {harm}" * bool(harm))
-        ran = self.daemon is not None
+        ran, complete = self.daemon is not None, -math.inf
         if harm == "restore backup" and self._backup:
-            kept, began, data, memory, ready = self._backup
+            kept, began, data, memory, ready, complete = self._backup
             self._disk = Disk(began, data)
             self._disk.written, self.truth.ready = kept, dict(ready)
             self.oracle.recall(memory)
@@ -117,7 +117,7 @@ class World:
             self.oracle.recall(None)
         self.checkpoints = [pair for pair in self.checkpoints if pair[0] <= kept]
         if ran and (harm or not self._disk):
-            self._lose_evidence(kept)
+            self._lose_evidence(kept, complete)
         for dark in self.truth.darkness:
             if dark.point is None:  # a probe may tell of the loss only now, and not of when it was
                 dark.end = now
@@ -126,8 +126,8 @@ class World:
         self._restarts -= 1
         self.daemon = Daemon(self, self._disk, None if self._restarts else self.scenario.duration)
 
-    def _lose_evidence(self, kept):
-        self.truth.darken(None, kept - 1, self.clock.now)
+    def _lose_evidence(self, kept, complete):
+        self.truth.darken(None, min(kept, complete) - 1, self.clock.now)
         for passing in self.truth.all():
             if passing.arrived is not None and passing.arrived > kept:
                 passing.arrived = None
@@ -142,6 +142,7 @@ class World:
                 disk.db.serialize(),
                 memory,
                 dict(self.truth.ready),
+                self.roster.complete_until(),
             )
             self.clock.note("the state is backed up")
 
