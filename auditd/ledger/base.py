@@ -260,7 +260,11 @@ class BaseLedger(ABC):
         self._folded, self._fold = Fingerprint(self.key), None
         self._balance.seen[SENT] *= net
         whole = Unnamed(net.to_bytes(), fold.sends, earliest=fold.first, latest=fold.last)
-        whole.until, whole.retracts = fold.latest, fold.retracts
+        whole.retracts, deadline = fold.retracts, self.flow.deadline
+        if (
+            self._oldest_open()[0] <= fold.last + deadline
+        ):  # what has not joined it is no part of it
+            whole.until = max(fold.latest, min(fold.last, self.horizon - 2 * deadline))
         self._verdicts.decide_unnamed(whole, _TOO_MANY, doubt or fold.doubt, fold.unread)
 
     # The report

@@ -65,7 +65,7 @@ class Unnamed(_Judged, tag="unnamed"):
     copies: int = 1  # as its finding counted it
     retracts: bool = False  # what looks like a receipt in it may take a send back
     late: bool = False  # a half has come past its deadline
-    # When the last of a fold's own messages passed. The halves that joined it may be later.
+    # No half can be part of it that passed over a deadline after this, if that is not `latest`.
     until: float | None = None
 
     @property

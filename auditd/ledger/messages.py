@@ -423,7 +423,9 @@ class Ledger(BaseLedger):
         assert self._fold is not None
         sends, receipts = self._table.counts().open
         # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
-        if self._folded.count + sends == receipts and not self._fold_tried:
+        # A fold has no ids, so where they matter, a copy's own half must not be on its way.
+        at_rest = not all(self._gives_ids) or self.horizon >= self._last_seen
+        if self._folded.count + sends == receipts and at_rest and not self._fold_tried:
             self._fold_tried = True
             if (self._folded * self._open(SENT) / self._open(RECEIVED)).empty:
                 self._shed(SENT, math.inf, sends)

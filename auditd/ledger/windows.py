@@ -47,10 +47,12 @@ class Window(Struct, eq=False):
     sends: int
     # For each side: a probe's identity, and its batches that bear on this window.
     batches: tuple[dict[bytes, BatchRange], dict[bytes, BatchRange]]
+    # It has evidence from this time on that came after findings of that time were made.
+    unread: float = math.inf
 
     def absorb(self, older: "Window") -> None:
         self.first, self.earliest = older.first, min(self.earliest, older.earliest)
-        self.latest = max(self.latest, older.latest)
+        self.latest, self.unread = max(self.latest, older.latest), min(self.unread, older.unread)
         self.net *= older.net
         self.sends += older.sends
         for own, earlier in zip(self.batches, older.batches, strict=True):
@@ -99,6 +101,7 @@ class WindowLedger(BaseLedger):
         self._arrive(when)
         self._reopen()
         (probe, number), (now, earliest, latest) = batch, when
+        unread = earliest if self._verdicts.may_resolve(side, earliest) else math.inf
         for label, change, retracted in changes:
             self._count(side, change.count + retracted, retracted)
             self._balance.seen[side] *= change
@@ -114,7 +117,7 @@ class WindowLedger(BaseLedger):
             if window.net.empty:
                 self.tally.counts["delivered"] += max(0, window.sends)
                 continue
-            window.last = now
+            window.last, window.unread = now, min(window.unread, unread)
             window.earliest, window.latest = (
                 min(window.earliest, earliest),
                 max(window.latest, latest),
@@ -124,9 +127,15 @@ class WindowLedger(BaseLedger):
             self._windows[label] = window
             if len(self._windows) > self._limit:
                 _, oldest = self._windows.popitem(last=False)
-                fold = self._widen_fold(When(now, oldest.earliest, oldest.latest))
-                fold.unread = min(fold.unread, oldest.earliest)
-                self._into_fold(SENT, oldest.net, oldest.sends)
+                self._widen_fold(When(now, oldest.earliest, oldest.latest))
+                self._fold_window(oldest)
+
+    def _fold_window(self, window: Window) -> None:
+        assert self._fold is not None
+        self._fold.include(window.earliest, window.latest)
+        self._fold.unread = min(self._fold.unread, window.unread)
+        self._fold.retracts |= window.sends < 0
+        self._into_fold(SENT, window.net, window.sends)
 
     def _reopen(self) -> None:
         """The horizon goes back when a probe turns up late. What it may add to is open again."""
@@ -184,8 +193,7 @@ class WindowLedger(BaseLedger):
             del self._windows[window.label]
             near = window.latest >= start and window.earliest <= end
             if self._fold is not None and (near or window.net.count < 0 < self._folded.count):
-                self._fold.include(window.earliest, window.latest)
-                self._into_fold(SENT, window.net, window.sends)
+                self._fold_window(window)
                 continue
             if window.net.empty:  # it has absorbed its other half
                 self.tally.counts["delivered"] += max(0, window.sends)

@@ -267,7 +267,9 @@ class Oracle:
             s.arrived is None or s.time < max(self._added.values(), default=0) + 1
             for s in message.sends
         )
-        if late and (unseen or said.unnamed_ever or self._rules_changed > 0):
+        if late and (
+            unseen or said.unnamed_ever or self._scenario.folds or self._rules_changed > 0
+        ):
             extra += lost  # it is a fault, but what it is late for is not known by name
         if self._rules_changed > 0 or said.unnamed_ever:
             lost += any(p.failed for p in message.records)  # and so it is with a retraction

@@ -83,7 +83,12 @@ class Roster:
     def complete_until(self):
         """All known probes have sent what they recorded by then."""
         present = [k for k in self._known.values() if k.left == math.inf and k.dark is None]
-        return min((known.promised for known in present), default=math.inf)
+        # The stored horizon is as of the last checkpoint, and a probe may have come back since.
+        back = [
+            d.start for d in self._truth.darkness if self._clock.now - 1.5 < d.lifted < math.inf
+        ]
+        new = [worker.born for worker, k in self._known.items() if k.since > self._clock.now - 1.5]
+        return min([*(known.promised for known in present), *back, *new], default=math.inf)
 
     def restart(self, kept):
         """A daemon starts on what was stored by the time `kept`."""
