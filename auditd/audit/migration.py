@@ -18,10 +18,11 @@ from auditd.audit.probed import KnownProbe
 from auditd.audit.stored import History, HistoryName, StoredFlow
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.records import COPY, GIVEN, ITEM, NO_TAG
+from auditd.kernel.records import COPY, GIVEN, ITEM, NO_TAG, When
 from auditd.ledger import RECEIVED, SENT, Named, Side
-from auditd.ledger.base import BaseState, Fold
+from auditd.ledger.base import BaseState
 from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.fold import Fold
 from auditd.ledger.halves import Half, Unnamed
 from auditd.ledger.open_findings import REPLACED, OpenFindings
 from auditd.ledger.tally import Listing, Standing, Tally
@@ -129,8 +130,8 @@ class _Ledger:
         book, fold = old["book"], None
         if (folded := book["fold"]) is not None:
             earliest, latest = folded["earliest"], folded["overloaded"]
-            fold = Fold(earliest, latest, latest, sends=folded["sends"], doubt=folded["doubt"])
-            fold.include(earliest, latest)
+            fold = Fold(sends=folded["sends"], doubt=folded["doubt"])
+            fold.widen(When(latest, earliest, latest), self._flow.deadline)
         prints, findings = book["fingerprints"], self._findings
         base = BaseState(
             0.0, self._tally, self.coverage, prints, fold, book["in_flight"], findings.state
@@ -175,7 +176,7 @@ class _Ledger:
             "details": old["details"],
             "last_seen": old["last_seen"],
             "order": order,
-            "gives_ids": [gives_ids[side] > 0 for side in Side],
+            "overdue": {"gives_ids": [gives_ids[side] > 0 for side in Side]},
         }
 
     def _item(self, item: _Item) -> bytes:

@@ -1,11 +1,4 @@
-"""What the ledgers of messages and of windows share: the fold, and the report.
-
-The *fold* bounds memory. Past `max_tracked`, the oldest open items are multiplied (sends) and
-divided (receipts) into one fingerprint and forgotten. Their other halves later find no partner, so
-overdue items that passed within a deadline of the fold join it and are no findings. A fold that
-returns to 1 proves that everything in it was delivered. One that has not, once no more halves can
-come, gets a verdict with no names.
-"""
+"""What the ledgers of messages and of windows share: verdicts, the fold and the report."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,7 +11,8 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.records import When
 from auditd.ledger.balance import Balance
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
-from auditd.ledger.events import FAULTS, RECEIVED, SENT, STATUSES, Report, Side
+from auditd.ledger.events import FAULTS, RECEIVED, SENT, SIDE_COUNTS, STATUSES, Report, Side
+from auditd.ledger.fold import Fold
 from auditd.ledger.halves import Unnamed
 from auditd.ledger.latency import Latency
 from auditd.ledger.open_findings import OpenFindingsState
@@ -26,26 +20,6 @@ from auditd.ledger.tally import Tally, add_reason, serial_at
 from auditd.ledger.verdicts import Verdicts
 
 _TOO_MANY = "too many messages were open to name them (max_tracked, or a probe's buffer)"
-
-
-class Fold(Struct):
-    # When the messages passed that there was no room for.
-    earliest: float
-    latest: float
-    # As a blind span's: a recurring payload hands its place in the fold on across this moment.
-    mark: float
-    # From this time on, it holds messages that a probe folded, and that nobody has seen singly.
-    unread: float = math.inf
-    sends: int = 0
-    retracts: bool = False
-    # Why it might not balance even though nothing went wrong.
-    doubt: str | None = None
-    # When all of it passed, the other halves that have joined it included.
-    first: float = math.inf
-    last: float = -math.inf
-
-    def include(self, earliest: float, latest: float) -> None:
-        self.first, self.last = min(self.first, earliest), max(self.last, latest)
 
 
 class Revision(Struct):
@@ -75,17 +49,19 @@ class BaseLedger(ABC):
         # What arrived after the cutoff is matched, but not judged: it passed after the end.
         self.cutoff = self._end = math.inf
         self._began = now
-        self._room = flow.max_named if room is None else room
         self._balance = Balance(key)
         self._folded = Fingerprint(key)
         self._fold: Fold | None = None
         self._revision: Revision | None = None
         self._revising: Iterator[None] | None = None
-        self._adopt(Tally(serial_at(now), now), [Coverage(), Coverage()])
+        self.tally, self.coverage = Tally(serial_at(now), now), [Coverage(), Coverage()]
+        room = flow.max_named if room is None else room
+        self._verdicts = Verdicts(flow, self.coverage, self.tally, self._balance, room)
 
-    def _adopt(self, tally: Tally, coverage: list[Coverage]) -> None:
-        self.tally, self.coverage = tally, coverage
-        self._verdicts = Verdicts(self.flow, coverage, tally, self._balance, self._room)
+    def _adopt(self, state: BaseState) -> None:
+        self._began, self.coverage[:] = state.began, state.coverage
+        self.tally = self._verdicts.tally = state.tally
+        self._verdicts.findings.acknowledged = state.tally.acknowledged
 
     @abstractmethod
     def _judge(self) -> bool: ...
@@ -201,7 +177,7 @@ class BaseLedger(ABC):
                 span.gap &= span.end == math.inf
 
     def _count(self, side: Side, seen: int, retracted: int = 0) -> None:
-        self.tally.counts["sent" if side is SENT else "received"] += seen
+        self.tally.counts[SIDE_COUNTS[side]] += seen
         if side is SENT:
             self.tally.counts["retracted"] += retracted
 
@@ -221,21 +197,10 @@ class BaseLedger(ABC):
         self._into_fold(side, kept)
 
     def _widen_fold(self, when: When) -> Fold:
-        fold = self._fold = self._fold or Fold(when.earliest, when.latest, when.time)
-        fold.earliest, fold.latest = (
-            min(fold.earliest, when.earliest),
-            max(fold.latest, when.latest),
-        )
-        fold.include(when.earliest, when.latest)
-        fold.mark = max(fold.latest + self.flow.deadline, when.time + ALLOWANCE)
+        self._fold = self._fold or Fold()
+        self._fold.widen(when, self.flow.deadline)
         self._spans_changed()
-        return fold
-
-    def _fold_range(self) -> tuple[float, float]:
-        """What passed between these times may be the other half of something folded."""
-        if self._fold is None:
-            return math.inf, -math.inf
-        return self._fold.earliest - self.flow.deadline, self._fold.latest + self.flow.deadline
+        return self._fold
 
     def _into_fold(self, side: Side, part: Fingerprint, sends: int | None = None) -> None:
         assert self._fold is not None
@@ -367,21 +332,17 @@ class BaseLedger(ABC):
         )
 
     def _restore_base(self, state: BaseState, histories: Mapping[str, list[bytes]]) -> None:
-        self._adopt(state.tally, state.coverage)
-        self._began, self._fold, self._revision = state.began, state.fold, state.revision
+        self._adopt(state)
+        self._fold, self._revision = state.fold, state.revision
         *sides, self._folded = (Fingerprint.from_bytes(self.key, f) for f in state.fingerprints)
         self._balance.seen, self._balance.found = sides[:2], sides[2:]
-        findings = self._verdicts.findings
-        findings.state = state.findings
-        findings.load(histories.get("findings", []))
-        for piece in histories.get("compacted", []):
-            findings.table.load(piece, b"", [])
+        pieces = histories.get("findings", []), histories.get("compacted", [])
+        self._verdicts.findings.load(state.findings, *pieces)
         self._spans_changed()
 
     def inherit(self, state: BaseState, now: float) -> None:
         """Carry the record over from a ledger whose messages were read by other rules."""
-        self._adopt(state.tally, state.coverage)
-        self._began = state.began
+        self._adopt(state)
         reason = "the flow's settings changed while messages were on their way"
         if state.in_flight:
             found = Unnamed(b"", 0, state.in_flight, earliest=now, latest=now, kind="unverified")

@@ -23,6 +23,8 @@ class Side(IntEnum):
 
 
 SENT, RECEIVED = Side
+# The count of each side's messages, which is also its name in the log.
+SIDE_COUNTS = ("sent", "received")
 
 # Counts that come with a finding, in the order that findings are logged.
 KINDS = (

@@ -31,6 +31,7 @@ class Half(_Judged, tag="half"):
     id: str | None = None
     size: int = 0
     source: str | None = None
+    preview: str | None = None  # it is dropped once it is listed
     # For a payload that recurs, the last time that a copy which it stands for may have passed.
     recurs_until: float | None = None
     credited: bool = False  # an earlier copy has handed its excuse on
@@ -51,9 +52,16 @@ class Half(_Judged, tag="half"):
         """What tells it from the other messages of a finding."""
         return self.key if self.id is None else self.key + self.id.encode()
 
-    def named(self, copies: int, preview: str | None = None) -> Named:
+    def named(self, copies: int) -> Named:
         return Named(
-            self.id, copies, self.size, self.latest, self.side, preview, self.label, self.source
+            self.id,
+            copies,
+            self.size,
+            self.latest,
+            self.side,
+            self.preview,
+            self.label,
+            self.source,
         )
 
 

@@ -3,16 +3,7 @@
 It has no sockets and no clock: evidence and the time go in, and reports come out.
 
 A copy that finds its other half open is delivered at once. Otherwise it stays open, whichever side
-it came from. It is *overdue* when the other side's horizon is a deadline past its arrival. The
-first of these that applies then decides it:
-
-1. It is the other half of an earlier finding.
-2. The other side has its payload open, and one of the two has no given id. They are a delivery.
-3. What may be a proxy's subscription is `ambiguous`.
-4. What may be the other half of something folded joins the fold.
-5. If the other side has an open copy with the same id, wait until that is overdue too. The pair
-   is `corrupted`, unless blind spans excuse both.
-6. It has no other half, and `verdicts.py` says what that makes it.
+it came from, until `overdue.py` decides it.
 """
 
 import math
@@ -24,41 +15,26 @@ from msgspec import Struct
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
-from auditd.kernel.records import NO_TAG, RAW, RETRACTION, SOFT, TIMED, Copy, Counts, When
-from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.records import RAW, RETRACTION, TIMED, Counts, When
 from auditd.ledger.base import BaseLedger, BaseState
-from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
-from auditd.ledger.halves import UNRECORDED, Half
+from auditd.ledger.halves import Half
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.ledger.naming import MAX_HELD, Describer, Description, IdIndex, Sources
+from auditd.ledger.naming import MAX_HELD, Describer, Description
 from auditd.ledger.order import Order, OrderState
+from auditd.ledger.overdue import STEP, Overdue, OverdueState
 
-# Copies judged in one call: about 10 ms, so that reading and reports get their turns.
-STEP = 1_000
 # Evidence that is older than this when it arrives says nothing about latency.
 MAX_TIMED_AGE = 0.25
 # Late pairs that wait for the rest of their time's evidence. More are judged at once.
 MAX_LATE = 100_000
-# Leads that are remembered. Each is shorter and later than the one before.
-_MAX_LEADS = 64
 
-_LATE_CURSOR = 1
 _RECURRED = "a payload that has recurred since a blind span may have been folded"
-_NO_ID = "these have no ids, and may be allowed duplicates of messages that have"
-
-
-class Lead(Struct, array_like=True):
-    """A send that arrived at this time trailed its own receipt, and so did those before it."""
-
-    time: float
-    seconds: float
 
 
 class LatePair(Struct, array_like=True):
     time: float  # of the match
     send: Half
-    preview: str | None
 
 
 class LedgerState(Struct, tag="messages"):
@@ -70,10 +46,7 @@ class LedgerState(Struct, tag="messages"):
     details: list[Description]
     last_seen: float
     order: OrderState | None
-    gives_ids: list[bool]
-    sources: list[str] = []
-    next_source: int = 0
-    leads: list[Lead] = []
+    overdue: OverdueState
     late: list[LatePair] = []
     fold_mark: float | None = None
 
@@ -83,12 +56,11 @@ class Ledger(BaseLedger):
         super().__init__(key, flow, now, room=room)
         self._table = kernel.Table(flow.max_tracked, flow.deadline, BOUNDS)
         self._describer = Describer(flow)
-        self._sources = Sources()
-        self._by_id = [IdIndex(self._table, side, self._describer) for side in Side]
+        self._overdue = Overdue(
+            flow, self._table, self._describer, self._verdicts, self._fold_admits, self._shed
+        )
         self._order = Order(key, flow, self._table, self._describer) if flow.ordered else None
-        self._gives_ids = [False, False]
         self._last_seen = -math.inf
-        self._leads: list[Lead] = []
         self._late: deque[LatePair] = deque()
         self._fold_mark: float | None = None
         self._fold_tried = False
@@ -97,23 +69,22 @@ class Ledger(BaseLedger):
 
     def add(self, side: Side, evidence: Evidence, when: When) -> None:
         self._arrive(when)
-        self._note_ids(side, evidence)
+        self._overdue.note_ids(side, evidence)
         self._count(side, len(evidence))
         self._balance.seen[side].add_residues(evidence.residues)
         if self._order is not None:
             self._order.add(side, evidence, when)
         if self._verdicts.may_resolve(side, when.earliest):
-            evidence = self._overturn(side, evidence, when)
+            evidence = self._overdue.overturn(side, evidence, when)
         flags = TIMED if when.time - when.earliest <= MAX_TIMED_AGE else 0
         before, after = self._enter(side, evidence, when, flags)
         # What may be a subscription is counted only once it has matched.
         for each in Side:
             self._count(each, before.soft[each] - after.soft[each])
         if (lead := self._table.lead()) > 0:
-            self._leads = [longer for longer in self._leads[-_MAX_LEADS:] if longer.seconds > lead]
-            self._leads.append(Lead(when.time, lead))
+            self._overdue.note_lead(when.time, lead)
         for send in self._table.take_late():
-            self._late.append(LatePair(when.time, *self._half(SENT, send)))
+            self._late.append(LatePair(when.time, self._overdue.half(SENT, send)))
         while len(self._late) > MAX_LATE:
             self._judge_late(self._late.popleft())
         self._make_room(after, when.time)
@@ -124,39 +95,11 @@ class Ledger(BaseLedger):
         self._balance.seen[side.other].add_residues(evidence.residues)
         self._count(side, 0, len(evidence))
         if self._verdicts.findings:
-            evidence = self._overturn(side.other, evidence, when, retraction=True)
+            evidence = self._overdue.overturn(side.other, evidence, when, retraction=True)
         before, after = self._enter(side.other, evidence, when, RETRACTION)
         if self._fold is not None:
             self._fold.sends -= after.open[side.other] - before.open[side.other]
         self._make_room(after, when.time)
-
-    def _note_ids(self, side: Side, evidence: Evidence) -> None:
-        if not self._gives_ids[side] and evidence.gives_ids:
-            self._gives_ids[side] = True
-            if all(self._gives_ids):
-                self._table.use_ids()
-                for index in self._by_id:
-                    index.clear()
-
-    def _overturn(
-        self, side: Side, evidence: Evidence, when: When, *, retraction: bool = False
-    ) -> Evidence:
-        """Let old evidence meet the findings of its time, before fresh copies can take it."""
-        kept = bytearray(b"\1" * len(evidence))
-        for at, residue in enumerate(split(evidence.residues)):
-            given = evidence.given and evidence.given[at] and evidence.details
-            key = self._table.key(residue, given[at] if given else None)
-            half = Half(key, side, earliest=when.earliest, latest=when.latest)
-            if retraction and self._table.head(side.other, key):
-                continue  # it takes that copy back
-            half.retraction = retraction
-            if self._verdicts.findings.find(key, side.other, None, any_id=self._lacks_id(key)):
-                detail = evidence.details[at] if evidence.details else None
-                half.id, preview = self._describer.id_and_preview(detail)
-                half.size, half.source = memoryview(evidence.sizes).cast("I")[at], evidence.source
-                self._resolve(half, preview, late=False)
-            kept[at] = half.copies
-        return evidence.select(bytes(kept))
 
     def _enter(
         self, side: Side, evidence: Evidence, when: When, flags: int
@@ -169,7 +112,7 @@ class Ledger(BaseLedger):
             else:
                 details = [self._describer.describe(message) for message in details]
         columns = evidence.residues, evidence.sizes, details, evidence.soft, evidence.given
-        source = self._sources.number(evidence.source)
+        source = self._overdue.state.sources.number(evidence.source)
         self.tally.counts["delivered"] += table.add(side, *columns, when, flags, source)
         self._last_seen, self._fold_tried = when.time, False
         return before, table.counts()
@@ -183,156 +126,26 @@ class Ledger(BaseLedger):
     # Judging
 
     def _judge(self) -> bool:
-        # A payload that recurs may have a new send on the way, so give that time to show.
-        lead = self._leads[0].seconds if self._leads else 0.0
-        patience = min(self.flow.deadline, ALLOWANCE + lead)
-        if self._collect_late(min(self.coverage[SENT].horizon - patience, self.cutoff)):
+        if self._overdue.collect_late(self.cutoff):
             return True
-        more = False
+        more, deadline = False, self.flow.deadline
         for side in Side:
-            self._by_id[side].prune()
-            until = min(self.coverage[side.other].overdue(self.flow.deadline), self.cutoff)
+            until = min(self.coverage[side.other].overdue(deadline), self.cutoff)
             if self._fold is not None:
-                more |= self._shed(side, until, 100 * STEP, *self._fold_range()) == 100 * STEP
-            if overdue := self._table.oldest(side, until, STEP):
-                if not self._by_id[side.other].catch_up(4 * STEP):
-                    more = True
-                elif all(self._decide(side, copy) for copy in overdue):
-                    more |= len(overdue) == STEP
+                reach = self._fold.reach(deadline)
+                more |= self._shed(side, until, 100 * STEP, *reach) == 100 * STEP
+            more |= self._overdue.judge(side, until, self.horizon >= self.cutoff)
         for _ in range(STEP):
             if not self._late or self._late[0].time > self.horizon:
                 break
             self._judge_late(self._late.popleft())
         else:
             more = True
-        if self._leads and not self._table.oldest(SENT, self._leads[0].time, 1):
-            del self._leads[0]
         if self._fold is not None and not more:
             self._judge_fold()
         if self._order is not None:
             more |= self._judge_order(self._order)
         return more
-
-    def _collect_late(self, until: float) -> bool:
-        """Rule 1, early: a late receipt need not wait out a deadline of its own."""
-        if not self._verdicts.findings:
-            return False
-        receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
-        for copy in receipts:
-            half, preview = self._half(RECEIVED, copy)
-            self._resolve(half, preview)
-            if not half.copies:
-                self._close(RECEIVED, copy)
-        return len(receipts) == STEP
-
-    def _half(self, side: Side, copy: Copy) -> tuple[Half, str | None]:
-        """What the verdicts need to know of a copy, and its preview."""
-        facts, earliest = self._table.facts(copy.key), copy.earliest
-        if self._leads and side is SENT:
-            earliest -= next((lead.seconds for lead in self._leads if lead.time >= copy.time), 0.0)
-        found, preview = self._describer.id_and_preview(copy.detail)
-        half = Half(copy.key, side, 1, found, copy.size, earliest=earliest, latest=copy.latest)
-        if copy.source:
-            half.source = self._sources.name(copy.source)
-        half.repeat, credit = facts.delivered, facts.credit[side]
-        if sum(facts.seen) > 1:
-            half.recurs_until, half.credited = copy.time, credit > 0
-        if (plain := _plain(copy.key)) != copy.key and (
-            shared := self._table.facts(plain)
-        ).delivered:
-            half.repeat, half.credited = True, half.credited or shared.credit[side] > 0
-        if copy.flags & RETRACTION:
-            half.retraction, half.doubt = True, None if half.repeat else UNRECORDED
-        elif side is RECEIVED and half.repeat:
-            half.sent_once = facts.seen[SENT] == 1 and not facts.early
-        elif side is RECEIVED and self.flow.duplicates == "allow" and self._lacks_id(copy.key):
-            half.doubt = _NO_ID
-        return half, preview
-
-    def _lacks_id(self, key: bytes) -> bool:
-        return key.endswith(NO_TAG) and all(self._gives_ids)
-
-    def _resolve(self, half: Half, preview: str | None = None, *, late: bool = True) -> None:
-        if self._verdicts.resolve(half, preview, late=late, any_id=self._lacks_id(half.key)):
-            self._table.amend(half.key, half.side, 0, True)
-
-    def _close(self, side: Side, copy: Copy) -> None:
-        self._table.write_off(copy.key)
-        if copy.flags & SOFT:  # it has turned out to be a message
-            self._count(side, 1)
-
-    def _decide(self, side: Side, copy: Copy) -> bool:
-        """Apply the rules to an overdue copy. False means that it must wait for another."""
-        half, preview = self._half(side, copy)
-        if self._verdicts.findings:
-            self._resolve(half, preview)
-            if not half.copies:
-                self._close(side, copy)
-                return True
-        if all(self._gives_ids) and (other := self._by_id[side.other].same_payload(copy.key)):
-            if not (other.key.endswith(NO_TAG) or self._is_overdue(side.other, other)):
-                return False  # its own half may still come
-            self._pair(half, copy, other)
-        elif copy.flags & SOFT:
-            self._drop_ambiguous(side, copy)
-        elif self._may_be_folded(half):
-            self._shed(side, copy.time, 1)
-        elif other := self._same_id(half, copy):
-            if not self._is_overdue(side.other, other):
-                return False
-            self._compare(half, preview, other)
-        else:
-            self._write_off(half, preview)
-        return True
-
-    def _is_overdue(self, side: Side, copy: Copy) -> bool:
-        horizon = self.coverage[side.other].horizon
-        return horizon >= copy.time + self.flow.deadline or self.horizon >= self.cutoff
-
-    def _pair(self, half: Half, copy: Copy, other: Copy) -> None:
-        """Rule 2. Its excuse is handed on, as the table does for copies with one key."""
-        delivered = not (copy.flags | other.flags) & RETRACTION
-        self.tally.counts["delivered"] += delivered
-        excused = self._verdicts.own_excuse(half) is not None
-        self._table.amend(_plain(copy.key), half.side, excused, delivered)
-        self._close(half.side, copy)
-        self._close(half.side.other, other)
-
-    def _drop_ambiguous(self, side: Side, copy: Copy) -> None:
-        self.tally.counts["ambiguous"] += 1
-        self._table.write_off(copy.key)
-        self._balance.set_aside(side, copy.key[:RESIDUE_BYTES], 1)
-
-    def _same_id(self, half: Half, copy: Copy) -> Copy | None:
-        if half.id is None or (half.side is RECEIVED and half.repeat and not half.retraction):
-            return None
-        other = self._by_id[half.side.other].same_id(half.id)
-        apart = other and max(other.earliest - copy.latest, copy.earliest - other.latest)
-        return other if apart is not None and apart <= self.flow.deadline else None
-
-    def _compare(self, half: Half, preview: str | None, other: Copy) -> None:
-        """Rule 5."""
-        partner, partner_preview = self._half(half.side.other, other)
-        if self._verdicts.findings:
-            self._resolve(partner)
-        if not partner.copies:
-            self._close(partner.side, other)
-        excused = self._verdicts.excuse(half) and self._verdicts.excuse(partner)
-        if not partner.copies or excused or self._may_be_folded(partner):
-            return self._write_off(half, preview)
-        self._table.write_off(half.key)
-        self._close(partner.side, other)
-        if half.side is SENT:
-            self._verdicts.corrupted(half, partner, partner_preview)
-        else:
-            self._verdicts.corrupted(partner, half, preview)
-
-    def _write_off(self, half: Half, preview: str | None) -> None:
-        if half.credited and self._verdicts.own_excuse(half) is None:
-            own = self._table.facts(half.key).credit[half.side]
-            self._table.amend(half.key if own else _plain(half.key), half.side, -1, False)
-        self._table.write_off(half.key)
-        self._verdicts.decide(half, preview)
 
     def _judge_late(self, pair: LatePair) -> None:
         """The receipt may instead be that of another copy, if this one's went unseen."""
@@ -340,7 +153,7 @@ class Ledger(BaseLedger):
         if recurs or self._fold is not None or self._verdicts.excuse(pair.send):
             self.tally.counts["delivered"] += 1
         else:
-            self._verdicts.late(pair.send, pair.preview)
+            self._verdicts.late(pair.send)
 
     def forget_order(self, reason: str | None) -> None:
         """What has been seen so far says nothing about order."""
@@ -352,25 +165,14 @@ class Ledger(BaseLedger):
     def _judge_order(self, order: Order) -> bool:
         closing = self.horizon >= self.cutoff and not self._overdue_by(self.cutoff)
         overtaken, more = order.judge(self.coverage, self.cutoff, closing, STEP)
-        for send, preview in overtaken:
-            self._verdicts.report(send, None, preview)
+        for send in overtaken:
+            self._verdicts.report(send)
         if order.take_overflow():
             self.tally.doubt("more messages are open than can be checked for order (max_tracked)")
         return more
 
     def _abandon(self, reason: str) -> None:
-        for side in Side:
-            while copies := self._table.oldest(side, self.cutoff, STEP):
-                for copy in copies:
-                    if copy.earliest > self._end:  # it was never to be judged
-                        self._table.write_off(copy.key)
-                        self._balance.set_aside(side, copy.key[:RESIDUE_BYTES], 1)
-                    elif copy.flags & SOFT:
-                        self._drop_ambiguous(side, copy)
-                    else:
-                        half, preview = self._half(side, copy)
-                        half.doubt = reason
-                        self._write_off(half, preview)
+        self._overdue.abandon(reason, self.cutoff, self._end)
         while self._late:
             self._judge_late(self._late.popleft())
 
@@ -410,21 +212,16 @@ class Ledger(BaseLedger):
             self._fold.doubt = "a proxy's subscriptions cannot be told from messages in a fold"
         return part.count
 
-    def _may_be_folded(self, half: Half) -> bool:
-        if self._fold is None:
-            return False
-        start, end = self._fold_range()
-        if half.recurs_until is not None:
-            end = self._fold.mark + (0.0 if half.side is SENT else self.flow.deadline)
-        overdue = half.side is RECEIVED and not half.repeat and self._folded.count > 0
-        return overdue or half.credited or (half.last >= start and half.earliest <= end)
+    def _fold_admits(self, half: Half) -> bool:
+        fold = self._fold
+        return fold is not None and fold.admits(half, self._folded.count, self.flow.deadline)
 
     def _judge_fold(self) -> None:
         assert self._fold is not None
         sends, receipts = self._table.counts().open
         # When the bus comes to rest, the open copies are the fold's other halves: no need to wait.
         # A fold has no ids, so where they matter, a copy's own half must not be on its way.
-        at_rest = not all(self._gives_ids) or self.horizon >= self._last_seen
+        at_rest = not self._overdue.keyed or self.horizon >= self._last_seen
         if self._folded.count + sends == receipts and at_rest and not self._fold_tried:
             self._fold_tried = True
             if (self._folded * self._open(SENT) / self._open(RECEIVED)).empty:
@@ -488,10 +285,7 @@ class Ledger(BaseLedger):
             *self._table.dump_open(),
             self._last_seen,
             self._order.state() if self._order is not None else None,
-            self._gives_ids,
-            self._sources.names,
-            self._sources.next,
-            self._leads,
+            self._overdue.state,
             list(self._late),
             self._fold_mark,
         )
@@ -505,14 +299,8 @@ class Ledger(BaseLedger):
         for piece in histories.get("settled", []):
             self._table.load(piece, b"", [])
         self._table.load(state.items, state.copies, state.details)
-        self._gives_ids, self._last_seen = state.gives_ids, state.last_seen
-        if all(self._gives_ids):
-            self._table.use_ids()
-        self._sources = Sources(state.sources, state.next_source)
-        self._leads, self._late = state.leads, deque(state.late)
+        self._overdue.state, self._last_seen = state.overdue, state.last_seen
+        self._overdue.use_ids()
+        self._late = deque(state.late)
         if self._order is not None and state.order is not None:
             self._order.restore(state.order)
-
-
-def _plain(key: bytes) -> bytes:
-    return key[:RESIDUE_BYTES] + NO_TAG

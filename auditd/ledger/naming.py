@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import Any, TypeAlias
+
+from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
@@ -20,6 +21,7 @@ Description: TypeAlias = str | tuple[str | None, str | None] | None
 MAX_HELD = 32 << 20
 
 _ID_CURSOR = 0
+_RAW = (bytes, list)
 
 
 class Describer:
@@ -29,7 +31,7 @@ class Describer:
 
     def describe(self, detail: Any) -> Description:
         """A copy's detail with the message, if it is one, boiled down."""
-        if not isinstance(detail, bytes | list):
+        if not isinstance(detail, _RAW):
             described: Description = detail
             return described
         found = self._read_id(detail) if self._read_id else None
@@ -40,11 +42,13 @@ class Describer:
         return described if isinstance(described, tuple) else (described, None)
 
 
-class Sources:
+class Sources(Struct, dict=True):
     """Numbers for the names of the processes that record. The oldest is given out again."""
 
-    def __init__(self, names: list[str] | None = None, next: int = 0) -> None:
-        self.names, self.next = names or [], next
+    names: list[str] = []
+    next: int = 0
+
+    def __post_init__(self) -> None:
         self._numbers = {name: at + 1 for at, name in enumerate(self.names)}
 
     def number(self, name: str | None) -> int:
@@ -99,22 +103,26 @@ class IdIndex:
         if self._size and self._size > 2 * self._table.counts().open[self._side]:
             self.clear()
 
-    def _open(self, name: str | bytes) -> Iterator[Copy]:
-        """The open copies under a name, oldest first. One that is passed over is forgotten."""
-        entry = self._keys.get(name)
-        keys = entry if isinstance(entry, deque) else deque([entry] if entry else [])
+    def _oldest(self, name: str | bytes, *, plain: bool = False) -> Copy | None:
+        """The oldest open copy under a name. With `plain`, no duplicate and no retraction."""
+        keys = self._keys.get(name)
+        if not isinstance(keys, deque):
+            return None if keys is None else self._head(keys, plain)
         while keys:
-            if (copy := self._table.head(self._side, keys[0])) is not None:
-                yield copy
+            if (copy := self._head(keys[0], plain)) is not None:
+                return copy
             keys.popleft()
+        return None
+
+    def _head(self, key: bytes, plain: bool) -> Copy | None:
+        copy = self._table.head(self._side, key)
+        if copy is None or not plain:
+            return copy
+        duplicate = self._side is not SENT and self._table.facts(key).delivered
+        return None if duplicate or copy.flags & RETRACTION else copy
 
     def same_id(self, wanted: str) -> Copy | None:
-        """The oldest open copy with this id that is no duplicate."""
-        for copy in self._open(wanted):
-            duplicate = self._side is not SENT and self._table.facts(copy.key).delivered
-            if not duplicate and not copy.flags & RETRACTION:
-                return copy
-        return None
+        return self._oldest(wanted, plain=True)
 
     def same_payload(self, key: bytes) -> Copy | None:
         """The oldest open copy of this payload under another key, if ids cannot tell them apart."""
@@ -125,4 +133,4 @@ class IdIndex:
             # A copy without an id may have been matched with the half of either.
             if not self._table.facts(residue + NO_TAG).delivered:
                 return None
-        return next(self._open(residue), None)
+        return self._oldest(residue)

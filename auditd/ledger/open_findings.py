@@ -27,6 +27,7 @@ _MERGE = 0.5
 REPLACED = "replaced"
 _KINDS = ("lost", "unverified", "unexpected", "duplicated", REPLACED)
 
+_BYTES = [bytes([value]) for value in range(256)]
 _CHANGES = msgspec.msgpack.Decoder(dict[int, Half | Unnamed | None])
 
 
@@ -58,7 +59,9 @@ class OpenFindings:
         self._unnamed: dict[int | None, list[Unnamed]] = {}  # by label
         # By residue and by id. Only late evidence needs it, so it is built at its first use.
         self._aliases: dict[bytes | str, dict[int, Half]] | None = None
+        self._compacted_sides = [False, False]
         self._changed: dict[int, Half | Unnamed | None] = {}
+        self._dumped = 0  # the last number at the last dump
 
     def __bool__(self) -> bool:
         return bool(self._entries or self.state.compacted)
@@ -70,12 +73,14 @@ class OpenFindings:
         return self._entries.get(number)
 
     def add(self, entry: Half | Unnamed) -> None:
-        last = self.state.last
-        for side in (entry.side,) if isinstance(entry, Half) else Side:
-            if entry.last > last[side]:
-                last[side] = entry.last
-        if isinstance(entry, Half) and entry.recurs_until is not None and self._merge(entry):
-            return
+        last, time = self.state.last, entry.last
+        if isinstance(entry, Unnamed):
+            last[:] = [max(time, other) for other in last]
+        else:
+            if time > last[entry.side]:
+                last[entry.side] = time
+            if entry.recurs_until is not None and self._merge(entry):
+                return
         self.state.numbered = entry.number = self.state.numbered + 1
         self._index(entry)
         self._changed[entry.number] = entry
@@ -133,7 +138,10 @@ class OpenFindings:
 
     def _remove(self, entry: Half | Unnamed) -> None:
         del self._entries[entry.number]
-        self._changed[entry.number] = None
+        if entry.number > self._dumped:
+            del self._changed[entry.number]
+        else:
+            self._changed[entry.number] = None
         if isinstance(entry, Unnamed):
             self._unnamed[entry.label].remove(entry)
             if not self._unnamed[entry.label]:
@@ -144,11 +152,11 @@ class OpenFindings:
             del others[next(at for at, other in enumerate(others) if other is entry)]
         else:
             del self._by_key[entry.key]
-        for alias in _aliases_of(entry) if self._aliases is not None else ():
-            assert self._aliases is not None
-            del self._aliases[alias][entry.number]
-            if not self._aliases[alias]:
-                del self._aliases[alias]
+        if self._aliases is not None:
+            for alias in _aliases_of(entry):
+                del self._aliases[alias][entry.number]
+                if not self._aliases[alias]:
+                    del self._aliases[alias]
         if entry.label is not None:
             del self._by_label[entry.label][entry.number]
             if not self._by_label[entry.label]:
@@ -161,6 +169,7 @@ class OpenFindings:
             compacted = self.state.compacted.get(half.kind)
             compacted = compacted or self.state.compacted.setdefault(half.kind, Compacted())
             compacted.last = max(compacted.last, half.last)
+            self._compacted_sides[half.side] = True
             if half.serial >= self.acknowledged:
                 compacted.standing += half.copies
                 compacted.spoiling += half.copies * half.spoils
@@ -169,6 +178,15 @@ class OpenFindings:
         self.acknowledged = serial
         for compacted in self.state.compacted.values():
             compacted.standing = compacted.spoiling = 0
+
+    def has(self, key: bytes, side: Side, any_id: bool) -> bool:
+        """False if `find` is sure to find nothing."""
+        by_key = self._by_key
+        if key in by_key or (not key.endswith(NO_TAG) and key[:RESIDUE_BYTES] + NO_TAG in by_key):
+            return True
+        if any_id and by_key and self.called(key[:RESIDUE_BYTES]):
+            return True
+        return self._compacted_sides[side] and self.find(key, side, None) is not None
 
     def find(
         self, key: bytes, side: Side, after: float | None, *, any_id: bool = False
@@ -228,9 +246,14 @@ class OpenFindings:
     def dump(self, everything: bool) -> bytes:
         """The entries: all, or those that changed since the last dump."""
         changed, self._changed = self._entries if everything else self._changed, {}
+        self._dumped = self.state.numbered
         return msgspec.msgpack.encode(changed) if changed else b""
 
-    def load(self, dumps: list[bytes]) -> None:
+    def load(self, state: OpenFindingsState, dumps: list[bytes], tables: list[bytes]) -> None:
+        self.state, self._dumped = state, state.numbered
+        self._compacted_sides = 2 * [bool(state.compacted)]
+        for piece in tables:
+            self.table.load(piece, b"", [])
         entries: dict[int, Half | Unnamed | None] = {}
         for dump in dumps:
             entries |= _CHANGES.decode(dump)
@@ -249,4 +272,4 @@ def _add_aliases(aliases: dict[bytes | str, dict[int, Half]], half: Half) -> Non
 
 
 def _compact_key(key: bytes, kind: str) -> bytes:
-    return key[:-1] + bytes([key[-1] ^ _KINDS.index(kind)])
+    return key[:-1] + _BYTES[key[-1] ^ _KINDS.index(kind)]

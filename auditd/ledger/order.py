@@ -127,11 +127,11 @@ class Order:
 
     def judge(
         self, coverage: list[Coverage], cutoff: float, closing: bool, limit: int
-    ) -> tuple[list[tuple[Half, str | None]], bool]:
-        """The overtaken sends, with their previews, and whether there is more to do at once."""
+    ) -> tuple[list[Half], bool]:
+        """The sends found overtaken, and whether there is more to do at once."""
         horizon = min(side.horizon for side in coverage)
         quiet = math.inf if closing else horizon - self._deadline
-        overtaken: list[tuple[Half, str | None]] = []
+        overtaken: list[Half] = []
         for _ in range(limit):
             self._strip()
             fronts = [
@@ -150,12 +150,12 @@ class Order:
                 return overtaken, False
         return overtaken, True
 
-    def _name(self, send: _Entry) -> tuple[Half, str | None]:
+    def _name(self, send: _Entry) -> Half:
         (found, preview), batch = self._describer.id_and_preview(send.detail), send.batch
         key, earliest, latest = pack([send.residue]) + NO_TAG, batch.earliest, batch.latest
         half = Half(key, SENT, 1, found, send.size, batch.source, earliest=earliest, latest=latest)
-        half.kind = "reordered"
-        return half, preview
+        half.kind, half.preview = "reordered", preview
+        return half
 
     def _trust(self, entry: _Entry, quiet: float, coverage: list[Coverage]) -> bool | None:
         """Whether the payload at a front is trusted, or None if it is too early to say."""

@@ -39,12 +39,14 @@ class Listing(Struct):
     earliest: float = math.inf
     latest: float = -math.inf
 
-    def name(self, half: Half, copies: int, room: int, preview: str | None = None) -> None:
+    def name(self, half: Half, copies: int, room: int) -> None:
         """List more copies of a message, or fewer."""
+        if copies > 0 and len(self.messages) >= room and half.recurs_until is None:
+            return
         ref = half.ref
         if (listed := self.messages.get(ref)) is None:
             if copies > 0 and len(self.messages) < room:
-                self.messages[ref] = half.named(copies, preview)
+                self.messages[ref] = half.named(copies)
         elif listed.copies + copies > 0:
             self.messages[ref] = structs.replace(listed, copies=listed.copies + copies)
         else:

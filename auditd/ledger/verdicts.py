@@ -22,7 +22,7 @@ from auditd.fingerprint import Fingerprint
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.balance import Balance
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
-from auditd.ledger.events import RECEIVED, SENT
+from auditd.ledger.events import RECEIVED, SENT, Side
 from auditd.ledger.halves import COMPACTED, Half, Unnamed
 from auditd.ledger.open_findings import REPLACED, OpenFindings
 from auditd.ledger.tally import Tally, add_reason
@@ -41,19 +41,16 @@ class Verdicts:
     ) -> None:
         """`room` is how many messages a finding may list."""
         self.findings = OpenFindings(flow.max_tracked)
-        self.findings.acknowledged = tally.acknowledged
-        self._deadline, self._allow = flow.deadline, flow.duplicates == "allow"
-        self._coverage, self._tally, self._balance, self._room = coverage, tally, balance, room
+        self.coverage, self.tally, self.balance = coverage, tally, balance
+        self._deadline, self._allow, self._room = flow.deadline, flow.duplicates == "allow", room
 
     # Named halves
 
-    def may_resolve(self, half_side: int, earliest: float) -> bool:
+    def may_resolve(self, side: Side, earliest: float) -> bool:
         """Whether evidence from this far back could show a finding to be no fault."""
-        return earliest < self.findings.state.last[1 - half_side] + self._deadline
+        return earliest < self.findings.state.last[side.other] + self._deadline
 
-    def resolve(
-        self, half: Half, preview: str | None = None, *, late: bool = True, any_id: bool = False
-    ) -> bool:
+    def resolve(self, half: Half, *, late: bool = True, any_id: bool = False) -> bool:
         """Rule 1. It takes the copies that it uses off `half`. True if one was a delivery."""
         delivered = False
         after = None if half.retraction else half.earliest - self._deadline
@@ -68,23 +65,23 @@ class Verdicts:
             if entry.serial <= 0 or entry.number == COMPACTED:  # its name was not kept
                 entry.id, entry.size = half.id, half.size
             half.copies -= copies
-            self._balance.set_aside(half.side, half.key[:RESIDUE_BYTES], copies)
+            self.balance.set_aside(half.side, half.key[:RESIDUE_BYTES], copies)
             delivery = not (half.retraction or entry.retraction)
             delivered |= delivery
             if delivery and self._came_late(half, entry):
-                self.late(structs.replace(half, copies=copies), preview)
+                self.late(structs.replace(half, copies=copies))
             elif delivery and in_time:
-                self._tally.counts["delivered"] += copies
+                self.tally.counts["delivered"] += copies
             self._close(entry, copies, "withdrawn" if in_time else "late")
             if entry.kind == "lost" and not in_time:
-                self._report_late(half, copies, preview)
+                self._report_late(half, copies)
         return delivered
 
     def _came_late(self, send: Half, receipt: Half) -> bool:
         """Whether a send that turns up after its receipt's finding shows that to have been late."""
         if send.side is not SENT or receipt.repeat or receipt.recurs_until is not None:
             return False
-        start = max(send.latest, self._coverage[RECEIVED].deadlines_from)
+        start = max(send.latest, self.coverage[RECEIVED].deadlines_from)
         return receipt.earliest > start + self._deadline + ALLOWANCE and not self.excuse(send)
 
     def _overdue_send(self, receipt: Half, any_id: bool) -> Half | None:
@@ -94,7 +91,7 @@ class Verdicts:
         recurs = receipt.recurs_until is not None or send.recurs_until is not None
         if recurs and self.excuse(receipt):
             return None  # it may be the half of a later send that was not seen
-        if send.by_span and self._coverage[RECEIVED].horizon >= send.last + self._deadline:
+        if send.by_span and self.coverage[RECEIVED].horizon >= send.last + self._deadline:
             self._revise(send)
             send = self.findings.find(receipt.key, SENT, None, any_id=any_id) or send
         return None if send.kind == "unverified" and receipt.repeat else send
@@ -103,10 +100,10 @@ class Verdicts:
         self.findings.take(entry, copies)
         if entry.kind == REPLACED:
             return
-        self._tally.resolve(entry, copies, outcome, self._room)
+        self.tally.resolve(entry, copies, outcome, self._room)
         if outcome == "late" and entry.kind == "unverified":
             # Its first copy may have come in time, unseen, so lateness is not certain.
-            add_reason(self._tally.doubts, "an unverified message was received past its deadline")
+            add_reason(self.tally.doubts, "an unverified message was received past its deadline")
         if isinstance(entry, Unnamed):
             return
         linked = self.findings.get(entry.link)
@@ -119,9 +116,11 @@ class Verdicts:
 
     def excuse(self, half: Half) -> Span | None:
         """The blind span that could hide its other half."""
+        if not self.coverage[half.side.other].spans:
+            return None
         span = self.own_excuse(half)
         if span is None and half.credited:
-            span = self._coverage[half.side.other].last_before(half.last)
+            span = self.coverage[half.side.other].last_before(half.last)
         # Start-up could hide an earlier send of any payload. Excusing one that was seen to be sent
         # just once, after the audit began, would hide every duplicate of the first deadline.
         return None if span and span.forgiven and half.sent_once else span
@@ -129,18 +128,18 @@ class Verdicts:
     def own_excuse(self, half: Half) -> Span | None:
         """The same, without credit from earlier copies."""
         earliest = half.earliest if half.side is SENT else half.earliest - self._deadline
-        return self._coverage[half.side.other].excuse(
+        return self.coverage[half.side.other].excuse(
             earliest, half.last + self._deadline, recurring=half.recurs_until is not None
         )
 
-    def decide(self, half: Half, preview: str | None = None) -> None:
+    def decide(self, half: Half) -> None:
         """Rules 2 to 4."""
-        self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
+        self.balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
         if (entry := self._changed_half(half)) is None:
-            return self._raise(half, preview)
+            return self._raise(half)
         self._close(entry, half.copies, "withdrawn")
         other = structs.replace(entry, copies=half.copies, link=0)
-        self._raise_corrupted(*((half, other) if half.side is SENT else (other, half)), preview)
+        self._raise_corrupted(*((half, other) if half.side is SENT else (other, half)))
 
     def _changed_half(self, half: Half) -> Half | None:
         """A finding of its own time with its id, made before this evidence came."""
@@ -154,7 +153,7 @@ class Verdicts:
                 return None if self.excuse(half) and self.excuse(entry) else entry
         return None
 
-    def _raise(self, half: Half, preview: str | None = None, reason: str | None = None) -> None:
+    def _raise(self, half: Half, reason: str | None = None) -> None:
         half.kind, half.spoils, half.by_span, half.link = "unverified", True, False, 0
         if whole := self._whole_of(half):
             half.link, reason = whole.number, _PART
@@ -170,7 +169,7 @@ class Verdicts:
             half.kind, half.spoils = "duplicated", not self._allow
         else:
             half.kind = "unexpected"
-        self.report(half, reason, preview)
+        self.report(half, reason)
         self.findings.add(half)
         if whole:
             overdue = half.earliest >= whole.last + self._deadline
@@ -178,42 +177,41 @@ class Verdicts:
             sends = half.copies * (half.side is SENT)
             self._add_part(whole, self._net(half, half.copies), sends)
 
-    def report(self, half: Half, reason: str | None = None, preview: str | None = None) -> None:
+    def report(self, half: Half, reason: str | None = None) -> None:
         """Put it in the next report, as its `kind`."""
-        self._tally.find(half, reason).name(half, half.copies, self._room, preview)
+        self.tally.find(half, reason).name(half, half.copies, self._room)
+        half.preview = None
 
-    def corrupted(self, send: Half, receipt: Half, preview: str | None = None) -> None:
+    def corrupted(self, send: Half, receipt: Half) -> None:
         """Two halves with one id, and as many copies, are one message that was changed."""
         for half in (send, receipt):
-            self._balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
-        self._raise_corrupted(send, receipt, preview)
+            self.balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
+        self._raise_corrupted(send, receipt)
 
-    def _raise_corrupted(self, send: Half, receipt: Half, preview: str | None) -> None:
+    def _raise_corrupted(self, send: Half, receipt: Half) -> None:
         receipt.spoils, receipt.by_span, send.by_span = True, False, False
-        send.kind, receipt.kind = REPLACED, "corrupted"
+        send.kind, receipt.kind, send.preview = REPLACED, "corrupted", None
         self.findings.add(send)
         receipt.link = send.number
-        self.report(receipt, None, preview)
+        self.report(receipt)
         self.findings.add(receipt)
 
-    def late(self, send: Half, preview: str | None) -> None:
+    def late(self, send: Half) -> None:
         """A send whose receipt is known to have missed the deadline, though both came together."""
+        self._report_late(send, send.copies)
         send.kind = "lost"
-        self.report(send, None, preview)
-        self._tally.resolve(send, send.copies, "late", self._room)
-        self._report_late(send, send.copies, preview)
+        self.report(send)
+        self.tally.resolve(send, send.copies, "late", self._room)
 
-    def _report_late(self, half: Half, copies: int, preview: str | None = None) -> None:
-        self.report(structs.replace(half, kind="late", copies=copies), None, preview)
+    def _report_late(self, half: Half, copies: int) -> None:
+        self.report(structs.replace(half, kind="late", copies=copies))
 
     # Unnamed differences
 
     def _net(self, entry: Half | Unnamed, copies: int) -> Fingerprint:
         if isinstance(entry, Unnamed):
-            return Fingerprint.from_bytes(self._balance.key, entry.net)
-        return self._balance.of(
-            entry.key[:RESIDUE_BYTES], copies if entry.side is SENT else -copies
-        )
+            return Fingerprint.from_bytes(self.balance.key, entry.net)
+        return self.balance.of(entry.key[:RESIDUE_BYTES], copies if entry.side is SENT else -copies)
 
     def _near(self, entry: Half | Unnamed, earliest: float, latest: float) -> bool:
         return earliest < entry.last + self._deadline and entry.earliest <= latest + self._deadline
@@ -244,7 +242,7 @@ class Verdicts:
             self._dissolve(entry, "late" if late else "withdrawn")
             if late and isinstance(entry, Half) and entry.kind == "lost":
                 self._report_late(entry, entry.copies)
-        self._tally.counts["delivered"] += 0 if late else max(0, sends)
+        self.tally.counts["delivered"] += 0 if late else max(0, sends)
 
     def _dissolve(self, entry: Half | Unnamed, outcome: str) -> None:
         self._close(entry, entry.copies, outcome)
@@ -259,7 +257,7 @@ class Verdicts:
         Its evidence from the time `unread` on was never looked through for halves of findings.
         """
         net = self._net(whole, 1)
-        self._balance.found[SENT] *= net
+        self.balance.found[SENT] *= net
         related = [
             entry
             for entry in self.findings.sharing(whole.label)
@@ -298,14 +296,14 @@ class Verdicts:
         )
         whole.spoils = not (span and span.forgiven and whole.latest <= span.end + self._deadline)
         whole.by_span = span is not None and doubt is None
-        listing = self._tally.find(whole, span.reason if span else doubt or why)
+        listing = self.tally.find(whole, span.reason if span else doubt or why)
         listing.net = (listing.net or 0) + net
         self.findings.add(whole)
 
     def _excuse_unnamed(self, whole: Unnamed) -> Span | None:
         net, latest = self._net(whole, 1).count, whole.latest + self._deadline
-        no_receipt = self._coverage[RECEIVED].excuse(whole.earliest, latest)
-        no_send = self._coverage[SENT].excuse(whole.earliest - self._deadline, latest)
+        no_receipt = self.coverage[RECEIVED].excuse(whole.earliest, latest)
+        no_send = self.coverage[SENT].excuse(whole.earliest - self._deadline, latest)
         return no_receipt if net > 0 else no_send if net < 0 else no_receipt and no_send
 
     # Changed blind spans

@@ -19,6 +19,7 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.records import NO_TAG, When
 from auditd.ledger.base import BaseLedger, BaseState
 from auditd.ledger.events import RECEIVED, SENT, Side
+from auditd.ledger.fold import Fold
 from auditd.ledger.halves import UNRECORDED, Half, Unnamed
 
 # An open window is a few Python objects, about 1 KB, and is visited at each report.
@@ -188,7 +189,7 @@ class WindowLedger(BaseLedger):
         until = min(*(side.overdue(deadline) for side in self.coverage), self.cutoff + deadline)
         quiet = takewhile(lambda window: window.last <= until, self._windows.values())
         overdue = list(islice((w for w in quiet if w.first <= self.cutoff), _STEP))
-        start, end = self._fold_range()
+        start, end = (self._fold or Fold()).reach(deadline)
         for window in overdue:
             del self._windows[window.label]
             near = window.latest >= start and window.earliest <= end

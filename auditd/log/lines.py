@@ -9,11 +9,11 @@ from auditd.audit.actions import PointReport
 from auditd.audit.history import Event
 from auditd.dates import iso, to_unix
 from auditd.ledger import Finding, Named, Resolution
+from auditd.ledger.events import SIDE_COUNTS
 
 Line = dict[str, Any]
 
 _STATUS_LEVELS = {"mismatch": "error", "inconclusive": "warning"}
-_SIDES = ("sent", "received")
 
 
 def listing(finding: Line, messages: list[Line]) -> Line:
@@ -58,7 +58,7 @@ class Lines:
             names = "p50", "p99", "max"
             line["latency"] = {n: round(f, 6) for n, f in zip(names, figures, strict=True)}
         line["evidence"] = self._reported.settings.evidence(self._reported.point)
-        tags = dict(zip(_SIDES, report.tags, strict=True))
+        tags = dict(zip(SIDE_COUNTS, report.tags, strict=True))
         return line | {"fingerprints": tags, "totals": report.totals}
 
     def findings(self) -> list[Line]:
@@ -99,7 +99,7 @@ class Lines:
         line: Line = {"id": named.id, "copies": named.copies, "size": named.size}
         if math.isfinite(named.seen):
             line["seen"] = self._date(named.seen)
-        line["side"] = _SIDES[named.side]
+        line["side"] = SIDE_COUNTS[named.side]
         optional = {"source": named.source, "window": named.window, "preview": named.preview}
         return line | {name: value for name, value in optional.items() if value is not None}
 

@@ -12,6 +12,7 @@ from auditd.config import Flow
 from auditd.kernel.records import When
 from auditd.ledger import Evidence, Ledger
 from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.overdue import Overdue
 from auditd.ledger.verdicts import Verdicts
 from tests.simulator.daemon import Daemon
 
@@ -67,8 +68,8 @@ def match_does_not_wait_for_evidence(right, flow):
 
 
 @fault(Verdicts, "resolve")
-def a_finding_is_final(right, verdicts, half, preview=None, *, late=True, any_id=False):
-    return late and half.side and right(verdicts, half, preview, any_id=any_id)
+def a_finding_is_final(right, verdicts, half, *, late=True, any_id=False):
+    return late and half.side and right(verdicts, half, any_id=any_id)
 
 
 @fault(Ledger, "_widen_fold")
@@ -81,11 +82,11 @@ def given_ids_are_not_used(right, evidence):
     return False
 
 
-@fault(Ledger, "_half")
-def a_recurring_payload_keeps_its_excuse(right, ledger, side, copy):
-    half, preview = right(ledger, side, copy)
+@fault(Overdue, "half")
+def a_recurring_payload_keeps_its_excuse(right, overdue, *arguments):
+    half = right(overdue, *arguments)
     half.credited = half.recurs_until is not None and not half.sent_once
-    return half, preview
+    return half
 
 
 @fault(probed.ProbedPoint, "adopt")
