@@ -19,6 +19,7 @@ class _Judged(Struct, gc=False, kw_only=True, omit_defaults=True):
     kind: str = ""
     serial: int = 0  # of the report that has the finding
     spoils: bool = True  # it counts against `overall`
+    supersedes: bool = False  # it was reported as `unverified` before
     by_span: bool = False  # nothing but a blind span keeps it from being a fault
 
 

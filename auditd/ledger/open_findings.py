@@ -5,7 +5,7 @@ The newest are kept whole. Older ones keep only their keys and counts, in a tabl
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import msgspec
@@ -189,11 +189,17 @@ class OpenFindings:
         return self._compacted_sides[side] and self.find(key, side, None) is not None
 
     def find(
-        self, key: bytes, side: Side, after: float | None, *, any_id: bool = False
+        self,
+        key: bytes,
+        side: Side,
+        after: float | None,
+        *,
+        any_id: bool = False,
+        excused: Callable[[Half], bool] | None = None,
     ) -> Half | None:
         """The oldest entry of a message on a side that may have passed after this time, if any.
 
-        Copies of one payload are interchangeable, so an accusation comes before a doubt.
+        Copies of one payload are interchangeable, so one that is `excused` comes last.
         """
         plain = key[:RESIDUE_BYTES] + NO_TAG
         keys = (key,) if key == plain else (key, plain)
@@ -201,7 +207,7 @@ class OpenFindings:
         found = None
         for entry in chain(*groups, self.called(key[:RESIDUE_BYTES]) if any_id else ()):
             if entry.side is side and (after is None or entry.last > after):
-                if entry.kind != "unverified":
+                if excused is None or not excused(entry):
                     return entry
                 found = found or entry
         if found is not None:

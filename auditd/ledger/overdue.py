@@ -116,8 +116,9 @@ class Overdue:
         return self._verdicts.findings.has(key, side.other, self.keyed and key.endswith(NO_TAG))
 
     def _resolve(self, half: Half, *, late: bool = True) -> None:
-        if self._verdicts.resolve(half, late=late, any_id=self._lacks_id(half.key)):
-            self._table.amend(half.key, half.side, 0, True)
+        resolved = self._verdicts.resolve(half, late=late, any_id=self._lacks_id(half.key))
+        for side in Side if resolved.delivered else ():
+            self._table.amend(half.key, side, resolved.credit[side], True)
 
     def _resolves(self, half: Half, copy: Copy) -> bool:
         self._resolve(half)

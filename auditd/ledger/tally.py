@@ -121,14 +121,20 @@ class Tally(Struct):
         if unreported:
             self.unreported.add(kind, -copies, -spoiling)
             if outcome != "late" and kind in self.findings:
-                return self._cancel(found, copies)
+                self._cancel(found, copies)
+                if found.supersedes and outcome == "withdrawn":
+                    self._tell(found, "unverified", copies, outcome, room)
+                return
         ref, name = (found.ref, found.id) if isinstance(found, Half) else (b"", None)
         self.outcomes.append(Outcome(serial, kind, ref, name, copies, outcome))
         if outcome != "superseded":
-            listing = self.resolutions.setdefault(kind, {}).setdefault(outcome, Listing())
-            listing.count += copies
-            if isinstance(found, Half):
-                listing.name(found, copies, room)
+            self._tell(found, kind, copies, outcome, room)
+
+    def _tell(self, found: Half | Unnamed, kind: str, copies: int, outcome: str, room: int) -> None:
+        listing = self.resolutions.setdefault(kind, {}).setdefault(outcome, Listing())
+        listing.count += copies
+        if isinstance(found, Half):
+            listing.name(found, copies, room)
         if outcome == "withdrawn":
             self.counts["withdrawn"] += copies
 

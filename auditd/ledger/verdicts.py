@@ -14,6 +14,7 @@ When the blind spans change, rules 3 and 4 are applied again to the findings of 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from msgspec import structs
 
@@ -35,6 +36,12 @@ _REVISED = "they were unverified, until a silent probe came back without them"
 _STEP = 2_000
 
 
+class Resolved(NamedTuple):
+    delivered: bool
+    # By side: copies that had an excuse, which may have been needed by another of their payload.
+    credit: list[int]
+
+
 class Verdicts:
     def __init__(
         self, flow: Flow, coverage: list[Coverage], tally: Tally, balance: Balance, room: int
@@ -50,12 +57,12 @@ class Verdicts:
         """Whether evidence from this far back could show a finding to be no fault."""
         return earliest < self.findings.state.last[side.other] + self._deadline
 
-    def resolve(self, half: Half, *, late: bool = True, any_id: bool = False) -> bool:
-        """Rule 1. It takes the copies that it uses off `half`. True if one was a delivery."""
-        delivered = False
+    def resolve(self, half: Half, *, late: bool = True, any_id: bool = False) -> Resolved:
+        """Rule 1. It takes the copies that it uses off `half`."""
+        delivered, credit = False, [0, 0]
         after = None if half.retraction else half.earliest - self._deadline
         while half.copies and self.findings:
-            entry = self.findings.find(half.key, half.side.other, after, any_id=any_id)
+            entry = self._find(half, after, any_id)
             in_time = entry is not None
             if entry is None and late and half.side is RECEIVED:
                 entry = self._overdue_send(half, any_id)
@@ -68,6 +75,8 @@ class Verdicts:
             self.balance.set_aside(half.side, half.key[:RESIDUE_BYTES], copies)
             delivery = not (half.retraction or entry.retraction)
             delivered |= delivery
+            for each in (half, entry):
+                credit[each.side] += copies * (self.own_excuse(each) is not None)
             if delivery and self._came_late(half, entry):
                 self.late(structs.replace(half, copies=copies))
             elif delivery and in_time:
@@ -75,7 +84,15 @@ class Verdicts:
             self._close(entry, copies, "withdrawn" if in_time else "late")
             if entry.kind == "lost" and not in_time:
                 self._report_late(half, copies)
-        return delivered
+        return Resolved(delivered, credit)
+
+    def _find(self, half: Half, after: float | None, any_id: bool) -> Half | None:
+        return self.findings.find(
+            half.key, half.side.other, after, any_id=any_id, excused=self._excused
+        )
+
+    def _excused(self, entry: Half) -> bool:
+        return entry.kind == "unverified" and (not entry.by_span or self.excuse(entry) is not None)
 
     def _came_late(self, send: Half, receipt: Half) -> bool:
         """Whether a send that turns up after its receipt's finding shows that to have been late."""
@@ -85,7 +102,7 @@ class Verdicts:
         return receipt.earliest > start + self._deadline + ALLOWANCE and not self.excuse(send)
 
     def _overdue_send(self, receipt: Half, any_id: bool) -> Half | None:
-        send = self.findings.find(receipt.key, SENT, None, any_id=any_id)
+        send = self._find(receipt, None, any_id)
         if send is None:
             return None
         recurs = receipt.recurs_until is not None or send.recurs_until is not None
@@ -93,7 +110,7 @@ class Verdicts:
             return None  # it may be the half of a later send that was not seen
         if send.by_span and self.coverage[RECEIVED].horizon >= send.last + self._deadline:
             self._revise(send)
-            send = self.findings.find(receipt.key, SENT, None, any_id=any_id) or send
+            send = self._find(receipt, None, any_id) or send
         return None if send.kind == "unverified" and receipt.repeat else send
 
     def _close(self, entry: Half | Unnamed, copies: int, outcome: str) -> None:
@@ -222,6 +239,7 @@ class Verdicts:
             lacks = net < 0 if half.side is SENT else net > 0
             # A late receipt may be of any time, and so may a copy of a payload that recurs.
             timeless = half.credited or (half.side is RECEIVED and not half.repeat)
+            lacks |= half.credited and whole.kind == "unverified"
             timeless |= half.recurs_until is not None and not half.sent_once
             if self._near(whole, half.earliest, half.last) or (lacks and timeless):
                 return whole
@@ -322,6 +340,7 @@ class Verdicts:
         if not (entry.kind in _ACCUSATIONS if span else entry.by_span):
             return
         outcome, again = "withdrawn" if span else "superseded", structs.replace(entry)
+        again.supersedes = span is None and (entry.supersedes or entry.serial < self.tally.serial)
         if isinstance(again, Half):
             self._close(entry, entry.copies, outcome)
             self._raise(again, reason=None if span else _REVISED)

@@ -101,3 +101,14 @@ def test_two_probes_through_a_restart(windowed):
     assert nonzero(report.totals) == dict(sent=20, received=20, delivered=19, lost=1, duplicated=1)
     named = {finding.kind: [m.id for m in finding.messages.values()] for finding in report.findings}
     assert named == {"lost": ["10"], "duplicated": ["15"]}
+
+
+def test_a_window_names_the_copies_of_one_payload_by_their_ids():
+    bus = Deployment(windowed=True)
+    bus.start_daemon()
+    for application, ids in ((bus.sender, "12345"), (bus.receiver, "135")):
+        application.inbox += [(b"tick", given, 0, False) for given in ids]
+    bus.run(4)
+    (finding,) = bus.report().findings
+    named = [(message.id, message.source) for message in finding.messages.values()]
+    assert (finding.kind, named) == ("lost", [("2", "sent"), ("4", "sent")])

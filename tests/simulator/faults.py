@@ -10,10 +10,10 @@ from auditd.audit import probed
 from auditd.audit.flow import FlowAudit
 from auditd.config import Flow
 from auditd.kernel.records import When
-from auditd.ledger import Evidence, Ledger
+from auditd.ledger import RECEIVED, Evidence, Ledger
 from auditd.ledger.coverage import Coverage, Span
 from auditd.ledger.overdue import Overdue
-from auditd.ledger.verdicts import Verdicts
+from auditd.ledger.verdicts import Resolved, Verdicts
 from tests.simulator.daemon import Daemon
 
 FAULTS = {}
@@ -69,7 +69,8 @@ def match_does_not_wait_for_evidence(right, flow):
 
 @fault(Verdicts, "resolve")
 def a_finding_is_final(right, verdicts, half, *, late=True, any_id=False):
-    return late and half.side and right(verdicts, half, any_id=any_id)
+    may_be_late = late and half.side is RECEIVED
+    return right(verdicts, half, any_id=any_id) if may_be_late else Resolved(False, [0, 0])
 
 
 @fault(Ledger, "_widen_fold")

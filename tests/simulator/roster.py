@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from auditd.protocol import wire
 from tests.simulator.scenario import INTERVAL
 from tests.simulator.truth import Darkness
+from tests.simulator.workers import Prober
 
 # The daemon's own idea of a probe's silence may differ from ours by this much.
 _SLACK = 0.45
@@ -80,14 +81,15 @@ class Roster:
             if place.audited and not place.tapped and count < place.workers:
                 self._truth.disturb(now)
 
-    def complete_until(self):
+    def complete_until(self, workers):
         """All known probes have sent what they recorded by then."""
         present = [k for k in self._known.values() if k.left == math.inf and k.dark is None]
         # The stored horizon is as of the last checkpoint, and a probe may have come back since.
         back = [
             d.start for d in self._truth.darkness if self._clock.now - 1.5 < d.lifted < math.inf
         ]
-        new = [worker.born for worker, k in self._known.items() if k.since > self._clock.now - 1.5]
+        met = [w for w, known in self._known.items() if known.since <= self._clock.now - 1.5]
+        new = [w.born for w in workers if isinstance(w, Prober) and w.alive and w not in met]
         return min([*(known.promised for known in present), *back, *new], default=math.inf)
 
     def restart(self, kept):

@@ -142,7 +142,7 @@ class World:
                 disk.db.serialize(),
                 memory,
                 dict(self.truth.ready),
-                self.roster.complete_until(),
+                self.roster.complete_until(self.workers),
             )
             self.clock.note("the state is backed up")
 
