@@ -106,7 +106,10 @@ class FlowAudit:
                 earlier = before.tapped.get(name) if before else None
                 self.tapped[name] = TappedPoint(self._parts, name, here, earlier)
         for probed in self.probed.values():
-            probed.resume(now if before else self._stored_at, now)
+            if before is None:
+                probed.resume(self._stored_at, now)
+            else:  # a reload ends every session
+                probed.excuse_silence(now, now)
 
     def note(self, event: Event) -> None:
         remember(self._parts.state.events, event)

@@ -106,7 +106,7 @@ class ProbedPoint(Point):
             probe.heard = min(now, probe.heard + now - start)
 
     def resume(self, stored_until: float, now: float) -> None:
-        """The daemon has started or reloaded, so each probe has the whole timeout to be back."""
+        """The daemon has started, so each probe has the whole timeout to be back."""
         self.excuse_silence(stored_until, now)
         for probe in self.state.live.values():
             probe.heard = now

@@ -42,7 +42,7 @@ class Run:
             return
         cutoff = self._ready_at + self._duration
         for ledger in ledgers:
-            ledger.end_at(cutoff)
+            ledger.end_at(cutoff, now)
         slack = _TAP_SLACK if settings.probes is None else _PROBE_SLACK
         self.over = now > cutoff + deadline + slack or all(ledger.finished for ledger in ledgers)
 

@@ -399,12 +399,15 @@ static PyObject *Table_amend(Table *self, PyObject *args) {
     Py_ssize_t length;
     long long change;
     int side, delivered;
-    if (!PyArg_ParseTuple(args, "y#O&Lp", &key, &length, zero_or_one, &side, &change, &delivered))
+    double seen;
+    if (!PyArg_ParseTuple(args, "y#O&Lpd", &key, &length, zero_or_one, &side, &change, &delivered,
+                          &seen))
         return NULL;
     if (length != sizeof *key) return invalid("a key has 20 bytes");
     if (reserve(s) < 0) return NULL;
-    u32 number = unsettle(s, key, hash_of(s, key), 0);
+    u32 number = unsettle(s, key, hash_of(s, key), seen);
     item *it = &s->items[number];
+    if (seen > it->last) it->last = seen;
     __int128 credit = (__int128)it->credit[side] + change;
     it->credit[side] = credit < 0 ? 0 : credit > UINT32_MAX ? UINT32_MAX : (u32)credit;
     it->delivered |= delivered;

@@ -270,11 +270,15 @@ class Table:
         self._close(item)
         self._settle(item)
 
-    def amend(self, key: bytes, side: int, credit: int, delivered: bool, /) -> None:
-        """Add to a side's credit, and note a delivery. The item is made if need be."""
+    def amend(self, key: bytes, side: int, credit: int, delivered: bool, seen: float, /) -> None:
+        """Add to a side's credit, note a delivery, and let the run last until `seen` at least.
+
+        The item is made if need be.
+        """
         if len(key) != 20:
             raise ValueError("a key has 20 bytes")
-        item = self._unsettle(key, 0.0)
+        item = self._unsettle(key, seen)
+        item.last = max(item.last, seen)
         item.credit[side] = max(0, min(_MAX_CREDIT, item.credit[side] + credit))
         item.delivered |= delivered
         self._settle(item)

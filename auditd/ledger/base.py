@@ -11,7 +11,7 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.records import When
 from auditd.ledger.balance import Balance
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
-from auditd.ledger.events import FAULTS, RECEIVED, SENT, SIDE_COUNTS, STATUSES, Report, Side
+from auditd.ledger.events import FAULTS, RECEIVED, SENT, SIDE_COUNTS, SIDES, STATUSES, Report, Side
 from auditd.ledger.fold import Fold
 from auditd.ledger.halves import Unnamed
 from auditd.ledger.latency import Latency
@@ -134,7 +134,10 @@ class BaseLedger(ABC):
         return oldest
 
     def _notice_spans(self, now: float) -> None:
-        for side in Side:
+        sent, received = self.coverage
+        if sent.changed is None and received.changed is None:
+            return
+        for side in SIDES:
             if (since := self.coverage[side].changed) is not None:
                 self.coverage[side].changed = None
                 self._spans_changed()
@@ -149,15 +152,17 @@ class BaseLedger(ABC):
         folded = self._fold is not None and self._fold.first <= self._end
         return self.horizon >= self.cutoff and not folded and not self._open_by(self.cutoff)
 
-    def end_at(self, time: float) -> None:
+    def end_at(self, time: float, now: float) -> None:
         """Judge only the messages that pass by this time."""
         if self._end == math.inf:
-            self.cutoff = self._end = time
+            self._end = time
+            # After a reload it may have passed already, with evidence of it that came later.
+            self.cutoff = now if now > time >= self._oldest()[0] else time
 
     def _arrive(self, when: When) -> None:
         self._notice_spans(when.time)
-        if when.earliest <= self._end:
-            self.cutoff = max(self.cutoff, when.time)
+        if when.time > self.cutoff and when.earliest <= self._end:
+            self.cutoff = when.time
 
     def abandon(self, reason: str) -> None:
         """Stop waiting for what passed by the end."""
@@ -250,7 +255,7 @@ class BaseLedger(ABC):
 
     def _check_balance(self, now: float) -> list[Fingerprint]:
         """Returns what is in flight."""
-        in_flight = [self._open(side) for side in Side]
+        in_flight = [self._open(side) for side in SIDES]
         if not (net := self._balance.unexplained(in_flight)).empty:
             self._balance.found[SENT] *= net
             found = Unnamed(b"", 0, earliest=self.tally.since, latest=now, kind="unbalanced")

@@ -22,7 +22,7 @@ class Side(IntEnum):
         return Side(1 - self)
 
 
-SENT, RECEIVED = Side
+SIDES = SENT, RECEIVED = tuple(Side)  # a loop over the enum itself is five times as slow
 # The count of each side's messages, which is also its name in the log.
 SIDE_COUNTS = ("sent", "received")
 

@@ -17,7 +17,7 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
 from auditd.kernel.records import RAW, RETRACTION, TIMED, Counts, When
 from auditd.ledger.base import BaseLedger, BaseState
-from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
+from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.halves import Half
 from auditd.ledger.latency import BOUNDS, Latency
 from auditd.ledger.naming import MAX_HELD, Describer, Description
@@ -69,7 +69,8 @@ class Ledger(BaseLedger):
 
     def add(self, side: Side, evidence: Evidence, when: When) -> None:
         self._arrive(when)
-        self._overdue.note_ids(side, evidence)
+        if evidence.given:
+            self._overdue.note_ids(side, evidence)
         self._count(side, len(evidence))
         self._balance.seen[side].add_residues(evidence.residues)
         if self._order is not None:
@@ -79,14 +80,15 @@ class Ledger(BaseLedger):
         flags = TIMED if when.time - when.earliest <= MAX_TIMED_AGE else 0
         before, after = self._enter(side, evidence, when, flags)
         # What may be a subscription is counted only once it has matched.
-        for each in Side:
-            self._count(each, before.soft[each] - after.soft[each])
+        if before.soft != after.soft:
+            for each in SIDES:
+                self._count(each, before.soft[each] - after.soft[each])
         if (lead := self._table.lead()) > 0:
             self._overdue.note_lead(when.time, lead)
         for send in self._table.take_late():
             self._late.append(LatePair(when.time, self._overdue.half(SENT, send)))
-        while len(self._late) > MAX_LATE:
-            self._judge_late(self._late.popleft())
+            if len(self._late) > MAX_LATE:
+                self._judge_late(self._late.popleft())
         self._make_room(after, when.time)
 
     def retract(self, side: Side, evidence: Evidence, when: When) -> None:
@@ -112,7 +114,7 @@ class Ledger(BaseLedger):
             else:
                 details = [self._describer.describe(message) for message in details]
         columns = evidence.residues, evidence.sizes, details, evidence.soft, evidence.given
-        source = self._overdue.state.sources.number(evidence.source)
+        source = self._overdue.state.sources.number(evidence.source) if evidence.source else 0
         self.tally.counts["delivered"] += table.add(side, *columns, when, flags, source)
         self._last_seen, self._fold_tried = when.time, False
         return before, table.counts()
@@ -128,24 +130,27 @@ class Ledger(BaseLedger):
     def _judge(self) -> bool:
         if self._overdue.collect_late(self.cutoff):
             return True
-        more, deadline = False, self.flow.deadline
-        for side in Side:
+        more, deadline, closing = False, self.flow.deadline, self.horizon >= self.cutoff
+        for side in SIDES:
             until = min(self.coverage[side.other].overdue(deadline), self.cutoff)
             if self._fold is not None:
                 reach = self._fold.reach(deadline)
                 more |= self._shed(side, until, 100 * STEP, *reach) == 100 * STEP
-            more |= self._overdue.judge(side, until, self.horizon >= self.cutoff)
-        for _ in range(STEP):
-            if not self._late or self._late[0].time > self.horizon:
-                break
-            self._judge_late(self._late.popleft())
-        else:
-            more = True
+            more |= self._overdue.judge(side, until, closing)
+        if self._late:
+            more |= self._judge_late_pairs()
         if self._fold is not None and not more:
             self._judge_fold()
         if self._order is not None:
             more |= self._judge_order(self._order)
         return more
+
+    def _judge_late_pairs(self) -> bool:
+        for _ in range(STEP):
+            if not self._late or self._late[0].time > self.horizon:
+                return False
+            self._judge_late(self._late.popleft())
+        return True
 
     def _judge_late(self, pair: LatePair) -> None:
         """The receipt may instead be that of another copy, if this one's went unseen."""
@@ -181,7 +186,7 @@ class Ledger(BaseLedger):
     def _make_room(self, counts: Counts, now: float) -> None:
         excess = sum(counts.open) - self.flow.max_tracked
         while excess > 0:
-            heads = [self._table.oldest(side, math.inf, 1) for side in Side]
+            heads = [self._table.oldest(side, math.inf, 1) for side in SIDES]
             times = [head[0].time if head else math.inf for head in heads]
             side = Side(times.index(min(times)))
             excess -= self._shed(side, times[side.other], excess, overload=now)
@@ -263,7 +268,7 @@ class Ledger(BaseLedger):
     def _overdue_by(self, time: float) -> bool:
         if self._late and self._late[0].send.earliest <= min(time, self._end):
             return True
-        return any(self._table.oldest(side, time, 1) for side in Side)
+        return any(self._table.oldest(side, time, 1) for side in SIDES)
 
     def _oldest_open(self) -> tuple[float, str]:
         late = (pair.send.earliest for pair in self._late)

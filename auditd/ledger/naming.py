@@ -51,9 +51,7 @@ class Sources(Struct, dict=True):
     def __post_init__(self) -> None:
         self._numbers = {name: at + 1 for at, name in enumerate(self.names)}
 
-    def number(self, name: str | None) -> int:
-        if not name:
-            return 0
+    def number(self, name: str) -> int:
         if name not in self._numbers:
             at, self.next = self.next, (self.next + 1) % (MAX_SOURCES - 1)
             if at < len(self.names):

@@ -126,7 +126,7 @@ class OpenFindings:
     def take(self, entry: Half | Unnamed, copies: int) -> None:
         """These copies are resolved."""
         if isinstance(entry, Half) and entry.number == COMPACTED:
-            self.table.amend(_compact_key(entry.key, entry.kind), entry.side, -copies, False)
+            self.table.amend(_compact_key(entry.key, entry.kind), entry.side, -copies, False, 0.0)
             compacted = self.state.compacted[entry.kind]
             compacted.standing -= copies * (entry.serial >= self.acknowledged)
             compacted.spoiling -= copies * entry.spoils
@@ -165,7 +165,7 @@ class OpenFindings:
     def compact(self, half: Half) -> None:
         """Keep only the key and the count of an entry."""
         if half.kind in _KINDS:
-            self.table.amend(_compact_key(half.key, half.kind), half.side, half.copies, False)
+            self.table.amend(_compact_key(half.key, half.kind), half.side, half.copies, False, 0.0)
             compacted = self.state.compacted.get(half.kind)
             compacted = compacted or self.state.compacted.setdefault(half.kind, Compacted())
             compacted.last = max(compacted.last, half.last)

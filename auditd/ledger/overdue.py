@@ -22,7 +22,7 @@ from auditd.kernel import table as kernel
 from auditd.kernel.records import NO_TAG, RETRACTION, SOFT, Copy, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
 from auditd.ledger.coverage import ALLOWANCE
-from auditd.ledger.events import RECEIVED, SENT, SIDE_COUNTS, Evidence, Side
+from auditd.ledger.events import RECEIVED, SENT, SIDE_COUNTS, SIDES, Evidence, Side
 from auditd.ledger.halves import UNRECORDED, Half
 from auditd.ledger.naming import Describer, IdIndex, Sources
 from auditd.ledger.verdicts import Verdicts
@@ -63,7 +63,7 @@ class Overdue:
         self.state, self.keyed = OverdueState(), False
         self._flow, self._table, self._describer, self._verdicts = flow, table, describer, verdicts
         self._fold_admits, self._fold = fold_admits, fold
-        self._by_id = [IdIndex(table, side, describer) for side in Side]
+        self._by_id = [IdIndex(table, side, describer) for side in SIDES]
 
     def note_ids(self, side: Side, evidence: Evidence) -> None:
         if not self.state.gives_ids[side] and evidence.gives_ids:
@@ -115,13 +115,13 @@ class Overdue:
         """Whether a finding lacks such a half. It is far cheaper than to make one."""
         return self._verdicts.findings.has(key, side.other, self.keyed and key.endswith(NO_TAG))
 
-    def _resolve(self, half: Half, *, late: bool = True) -> None:
+    def _resolve(self, half: Half, arrived: float, *, late: bool = True) -> None:
         resolved = self._verdicts.resolve(half, late=late, any_id=self._lacks_id(half.key))
-        for side in Side if resolved.delivered else ():
-            self._table.amend(half.key, side, resolved.credit[side], True)
+        for side in SIDES if resolved.delivered else ():
+            self._table.amend(half.key, side, resolved.credit[side], True, arrived)
 
     def _resolves(self, half: Half, copy: Copy) -> bool:
-        self._resolve(half)
+        self._resolve(half, copy.time)
         if not half.copies:
             self._close(half.side, copy)
         return not half.copies
@@ -143,7 +143,7 @@ class Overdue:
                 half = Half(key, side, earliest=when.earliest, latest=when.latest)
                 half.id, half.preview = self._describer.id_and_preview(detail)
                 half.size, half.source, half.retraction = sizes[at], evidence.source, retraction
-                self._resolve(half, late=False)
+                self._resolve(half, when.time, late=False)
                 kept[at] = half.copies
         return evidence.select(bytes(kept))
 
@@ -210,7 +210,7 @@ class Overdue:
         delivered = not (copy.flags | other.flags) & RETRACTION
         self._verdicts.tally.counts["delivered"] += delivered
         excused = self._verdicts.own_excuse(half) is not None
-        self._table.amend(_plain(copy.key), half.side, excused, delivered)
+        self._table.amend(_plain(copy.key), half.side, excused, delivered, copy.time)
         self._close(half.side, copy)
         self._close(half.side.other, other)
 
@@ -245,13 +245,15 @@ class Overdue:
     def _write_off(self, half: Half) -> None:
         if half.credited and self._verdicts.own_excuse(half) is None:
             own = self._table.facts(half.key).credit[half.side]
-            self._table.amend(half.key if own else _plain(half.key), half.side, -1, False)
+            self._table.amend(
+                half.key if own else _plain(half.key), half.side, -1, False, half.last
+            )
         self._table.write_off(half.key)
         self._verdicts.decide(half)
 
     def abandon(self, reason: str, cutoff: float, end: float) -> None:
         """Count as unverified what arrived by the cutoff, and passed by the end."""
-        for side in Side:
+        for side in SIDES:
             while copies := self._table.oldest(side, cutoff, STEP):
                 for copy in copies:
                     if copy.earliest > end:

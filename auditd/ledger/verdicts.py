@@ -152,7 +152,8 @@ class Verdicts:
     def decide(self, half: Half) -> None:
         """Rules 2 to 4."""
         self.balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
-        if (entry := self._changed_half(half)) is None:
+        late_evidence = self.may_resolve(half.side, half.earliest)
+        if (entry := self._changed_half(half) if late_evidence else None) is None:
             return self._raise(half)
         self._close(entry, half.copies, "withdrawn")
         other = structs.replace(entry, copies=half.copies, link=0)
@@ -160,7 +161,7 @@ class Verdicts:
 
     def _changed_half(self, half: Half) -> Half | None:
         """A finding of its own time with its id, made before this evidence came."""
-        if half.id is None or half.repeat or not self.may_resolve(half.side, half.earliest):
+        if half.id is None or half.repeat:
             return None
         kinds = ("lost" if half.side is RECEIVED else "unexpected", "unverified")
         for entry in self.findings.called(half.id):

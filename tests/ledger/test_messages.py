@@ -265,7 +265,7 @@ def test_a_probes_fold_meets_its_other_halves():
 def test_only_what_came_before_the_cutoff_is_judged():
     bench = Bench()
     bench.send(b"before")
-    bench.ledger.end_at(1)
+    bench.ledger.end_at(1, 0)
     bench.wait(2)
     bench.send(b"before, but reported after", passed=0.5)
     bench.wait(1)
