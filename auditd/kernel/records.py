@@ -51,6 +51,7 @@ class Facts(NamedTuple):
     # It may have had a send that was not seen: a copy passed before the sending side's last mark,
     # or a receipt came before its first send.
     early: bool
+    last: float  # when the latest of its copies passed
 
 
 class Counts(NamedTuple):

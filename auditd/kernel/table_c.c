@@ -186,7 +186,8 @@ static PyObject *Table_use_ids(Table *self, PyObject *unused) {
                 key.tag = c.detail && PyUnicode_Check(c.detail) ? tag_of(c.detail) : 0;
                 it->seen[side] -= it->seen[side] > 0;
                 drop_or_settle(s, number);
-                it = &s->items[number = unsettle(s, &key, hash_of(s, &key), c.time)];
+                it = &s->items[number = unsettle(s, &key, hash_of(s, &key), latest_of(&c))];
+                if (latest_of(&c) > it->last) it->last = latest_of(&c);
                 it->seen[side] += it->seen[side] < 255;
             }
             int clash = it->state == OPEN && s->copies[it->head].side != side;
@@ -278,11 +279,11 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         }
         if (i < 0) continue;
         if (reserve(s) < 0) return NULL;
-        u32 number = unsettle(s, &here.key, here.hash, now);
+        u32 number = unsettle(s, &here.key, here.hash, latest_of(&c));
         item *it = &s->items[number];
         if (it->state != OPEN && earliest_of(&c) - it->last > self->deadline)
             it->seen[0] = it->seen[1] = it->credit[0] = it->credit[1] = it->early = 0;
-        it->last = now;
+        if (latest_of(&c) > it->last) it->last = latest_of(&c);
         it->seen[side] += it->seen[side] < 255;
         it->early |= early;
         memcpy(&c.size, sizes + 4 * i, 4);
@@ -377,9 +378,9 @@ static PyObject *Table_facts(Table *self, PyObject *key) {
     if (!PyBytes_Check(key)) return PyErr_Format(PyExc_TypeError, "a key is bytes");
     u32 number = find(&self->s, PyBytes_AS_STRING(key), PyBytes_GET_SIZE(key));
     const item *it = number ? &self->s.items[number] : &unknown;
-    return named(FactsType, Py_BuildValue("(II)(ii)OO", it->credit[0], it->credit[1], it->seen[0],
+    return named(FactsType, Py_BuildValue("(II)(ii)OOd", it->credit[0], it->credit[1], it->seen[0],
                                           it->seen[1], it->delivered ? Py_True : Py_False,
-                                          it->early ? Py_True : Py_False));
+                                          it->early ? Py_True : Py_False, it->last));
 }
 
 static PyObject *Table_write_off(Table *self, PyObject *key) {

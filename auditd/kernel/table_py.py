@@ -85,7 +85,7 @@ class _Copy:
 @dataclass(eq=False, slots=True)
 class _Item:
     key: bytes
-    last: float
+    last: float  # when the latest of its copies passed
     credit: list[int] = field(default_factory=lambda: [0, 0])
     seen: list[int] = field(default_factory=lambda: [0, 0])
     delivered: bool = False
@@ -153,7 +153,8 @@ class Table:
                     item.seen[side] = max(0, item.seen[side] - 1)
                     self._drop_or_settle(item)
                     copy.key = self.key(copy.key[:16], copy.detail)
-                    item = self._unsettle(copy.key, copy.time)
+                    item = self._unsettle(copy.key, copy.latest)
+                    item.last = max(item.last, copy.latest)
                     item.seen[side] = min(255, item.seen[side] + 1)
                 if item.copies and item.copies[0].side != side:
                     raise ValueError("both sides gave ids before the table was keyed")
@@ -187,10 +188,10 @@ class Table:
             size = int.from_bytes(sizes[4 * index : 4 * index + 4], "little")
             own_flags = flags | (SOFT if soft and soft[index] else 0) | (GIVEN if named else 0)
             copy = _Copy(key, now, ages, size, source, side, own_flags, detail)
-            item = self._unsettle(key, now)
+            item = self._unsettle(key, copy.latest)
             if not item.copies and copy.earliest - item.last > self._deadline:
                 item.seen, item.credit, item.early = [0, 0], [0, 0], False
-            item.last = now
+            item.last = max(item.last, copy.latest)
             item.seen[side] = min(255, item.seen[side] + 1)
             if self._marks[_SENT] and copy.earliest <= self._marks[_SENT][-1]:
                 item.early = True
@@ -260,7 +261,9 @@ class Table:
         """An item that is not known has none."""
         item = self._items.get(key) or _Item(key, 0.0)
         credit, seen = item.credit, item.seen
-        return Facts((credit[0], credit[1]), (seen[0], seen[1]), item.delivered, item.early)
+        return Facts(
+            (credit[0], credit[1]), (seen[0], seen[1]), item.delivered, item.early, item.last
+        )
 
     def write_off(self, key: bytes, /) -> None:
         """Close an item's oldest open copy without a match."""
@@ -317,7 +320,7 @@ class Table:
                 self._held -= copy.size + RAW_OVERHEAD
 
     def recurs_after(self, time: float, /) -> bool:
-        """Whether a recurring item that has credit was seen after this time."""
+        """Whether a recurring item that has credit passed after this time."""
         return any(
             any(i.credit) and time < i.last and sum(i.seen) > 2 for i in self._items.values()
         )

@@ -95,7 +95,7 @@ class Overdue:
             half.source = state.sources.name(source)
         half.repeat = facts.delivered
         if facts.seen[SENT] + facts.seen[RECEIVED] > 1:
-            half.recurs_until, half.credited = time, facts.credit[side] > 0
+            half.recurs_until, half.credited = min(time, facts.last), facts.credit[side] > 0
         if self.keyed and (shared := self._table.facts(_plain(key))).delivered:
             half.repeat, half.credited = True, half.credited or shared.credit[side] > 0
         if flags & RETRACTION:
@@ -115,13 +115,13 @@ class Overdue:
         """Whether a finding lacks such a half. It is far cheaper than to make one."""
         return self._verdicts.findings.has(key, side.other, self.keyed and key.endswith(NO_TAG))
 
-    def _resolve(self, half: Half, arrived: float, *, late: bool = True) -> None:
+    def _resolve(self, half: Half, *, late: bool = True) -> None:
         resolved = self._verdicts.resolve(half, late=late, any_id=self._lacks_id(half.key))
         for side in SIDES if resolved.delivered else ():
-            self._table.amend(half.key, side, resolved.credit[side], True, arrived)
+            self._table.amend(half.key, side, resolved.credit[side], True, half.latest)
 
     def _resolves(self, half: Half, copy: Copy) -> bool:
-        self._resolve(half, copy.time)
+        self._resolve(half)
         if not half.copies:
             self._close(half.side, copy)
         return not half.copies
@@ -143,7 +143,7 @@ class Overdue:
                 half = Half(key, side, earliest=when.earliest, latest=when.latest)
                 half.id, half.preview = self._describer.id_and_preview(detail)
                 half.size, half.source, half.retraction = sizes[at], evidence.source, retraction
-                self._resolve(half, when.time, late=False)
+                self._resolve(half, late=False)
                 kept[at] = half.copies
         return evidence.select(bytes(kept))
 
@@ -210,7 +210,7 @@ class Overdue:
         delivered = not (copy.flags | other.flags) & RETRACTION
         self._verdicts.tally.counts["delivered"] += delivered
         excused = self._verdicts.own_excuse(half) is not None
-        self._table.amend(_plain(copy.key), half.side, excused, delivered, copy.time)
+        self._table.amend(_plain(copy.key), half.side, excused, delivered, half.latest)
         self._close(half.side, copy)
         self._close(half.side.other, other)
 
