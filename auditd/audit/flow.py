@@ -31,6 +31,8 @@ MAX_STORED_NAMES = 100_000
 # it had when it was last written whole and this many bytes more.
 _MAX_PIECES = 512
 _SLACK_BYTES = 1 << 20
+# Points that were removed, and whose probes are remembered: as many as a flow may have.
+_MAX_RETIRED = 32
 
 
 class _LedgerEntry(Struct):
@@ -44,6 +46,8 @@ class _Stored(Struct):
     ledgers: dict[str, msgspec.Raw]
     probed: dict[str, ProbedState]
     common: FlowState
+    # Of points that no longer take probes. They may again, and their probes must then be known.
+    retired: dict[str, ProbedState] = {}
 
 
 class _Room(NamedTuple):
@@ -79,6 +83,7 @@ class FlowAudit:
             if not point.tapped
         }
         self.tapped: dict[str, TappedPoint] = {}
+        self._retired: dict[str, ProbedState] = {}
         self._has_traffic = False
         self._room: dict[HistoryName, _Room] = {}
         self._stored_at = -math.inf
@@ -167,7 +172,8 @@ class FlowAudit:
         probed = {name: point.state for name, point in self.probed.items()}
         self._parts.state.saved = now
         return StoredFlow(
-            encode(_Stored(migration.FORMAT, entries, probed, self._parts.state)), histories
+            encode(_Stored(migration.FORMAT, entries, probed, self._parts.state, self._retired)),
+            histories,
         )
 
     def restore(self, stored: StoredFlow, now: float) -> None:
@@ -191,8 +197,12 @@ class FlowAudit:
             if name in state.probed:
                 point.adopt(state.probed[name])
             else:
+                if name in state.retired:
+                    point.recall(state.retired[name])
                 why = point.explain("probes are new here")
                 self._new += [(coverage, why) for coverage in point.coverage()]
+        known = (state.retired | state.probed).items()
+        self._retired = dict([item for item in known if item[0] not in self.probed][-_MAX_RETIRED:])
 
     def replay(self, journal: Iterable[Entry]) -> None:
         """Count the frames that were stored after the checkpoint."""

@@ -98,6 +98,11 @@ class ProbedPoint(Point):
             rules.stamp: rules for rules in (Rules(), *state.rules) if rules.reads_like(self.rules)
         }
 
+    def recall(self, earlier: ProbedState) -> None:
+        """The point is back after its removal. It waits for none of its probes, but knows them."""
+        past = dict([*(earlier.past | earlier.live).items()][-MAX_PAST:])
+        self.adopt(ProbedState(past=past, claimed=earlier.claimed, rules=earlier.rules))
+
     def excuse_silence(self, start: float, now: float, *, stalled: bool = True) -> None:
         """The daemon was not listening since `start`, so no probe is to blame for that."""
         if stalled:
@@ -134,6 +139,8 @@ class ProbedPoint(Point):
                 self._note_birth((probe.born, now - hello.age))
             else:
                 del state.past[hello.probe]
+                if not state.complete:
+                    self._note_birth((probe.born, now - hello.age))
                 for coverage in self.coverage():
                     coverage.retract_blind_spans(hello.probe)
             state.live[hello.probe] = probe
@@ -305,7 +312,7 @@ class ProbedPoint(Point):
         else:
             # The next probe may have been made, and be on its way.
             horizon = listened if slowest else min(listened, now - ALLOWANCE)
-            self.advance(horizon, "waiting for probes to reach a daemon that has been away")
+            self.advance(horizon, "waiting a moment for probes that it has yet to meet")
 
     def may_have_had(self, label: int) -> bool:
         """Whether a probe that can no longer be asked may have had messages of a window."""

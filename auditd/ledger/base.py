@@ -19,6 +19,8 @@ from auditd.ledger.open_findings import OpenFindingsState
 from auditd.ledger.tally import Tally, add_reason, serial_at
 from auditd.ledger.verdicts import Verdicts
 
+CATCHING_UP = "evidence from some time ago has only just come, and is being judged"
+_OVERLOADED = "more messages are open than can be tracked (max_tracked, or a probe's buffer)"
 _TOO_MANY = "too many messages were open to name them (max_tracked, or a probe's buffer)"
 
 
@@ -80,7 +82,7 @@ class BaseLedger(ABC):
 
     @abstractmethod
     def _overdue_by(self, time: float) -> bool:
-        """Whether the deadline of something without a verdict had begun by this time."""
+        """Whether something that awaits its verdict had passed by this time."""
 
     @abstractmethod
     def _oldest_open(self) -> tuple[float, str]:
@@ -130,7 +132,7 @@ class BaseLedger(ABC):
     def _oldest(self) -> tuple[float, str]:
         oldest = self._oldest_open()
         if self._fold is not None and self._fold.first <= oldest[0]:
-            return self._fold.first, "more messages are open than can be tracked"
+            return self._fold.first, _OVERLOADED
         return oldest
 
     def _notice_spans(self, now: float) -> None:
@@ -197,7 +199,7 @@ class BaseLedger(ABC):
         kept = added / taken
         self._balance.seen[side] *= kept
         fold = self._widen_fold(when)
-        fold.unread = min(fold.unread, when.earliest)
+        fold.include_unread(when.earliest, when.latest)
         fold.retracts |= taken.count > 0
         self._into_fold(side, kept)
 
@@ -234,7 +236,7 @@ class BaseLedger(ABC):
         if (
             self._oldest_open()[0] <= fold.last + deadline
         ):  # what has not joined it is no part of it
-            whole.until = max(fold.latest, min(fold.last, self.horizon - 2 * deadline))
+            whole.until = max(fold.latest, min(fold.last, self.horizon - 2 * deadline - ALLOWANCE))
         self._verdicts.decide_unnamed(whole, _TOO_MANY, doubt or fold.doubt, fold.unread)
 
     # The report
@@ -242,7 +244,8 @@ class BaseLedger(ABC):
     def _verified(self, now: float) -> tuple[float, str | None]:
         """All that passed by this time has its verdict; and what is awaited, if for too long."""
         oldest, why = self._oldest()
-        until = min(now, max(self._began, min(oldest, self.horizon)))
+        # What has no time at all is from before the audit began.
+        until = min(now, *(self._began if t == -math.inf else t for t in (oldest, self.horizon)))
         if now - until <= self.flow.max_lag or self.finished:
             return until, None
         slowest = min(self.coverage, key=lambda coverage: coverage.horizon)
@@ -285,7 +288,7 @@ class BaseLedger(ABC):
 
         counts, allowed = tally.counts, ("duplicated",) * (self.flow.duplicates == "allow")
         status = best = "match" if counts["delivered"] else "pending" if in_flight else "idle"
-        overdue = min(self.cutoff, now - self.flow.deadline - self.flow.usual_wait)
+        overdue = min(self._end, now - self.flow.deadline - self.flow.usual_wait)
         if any(counts[kind] for kind in FAULTS if kind not in allowed):
             status = "mismatch"
         elif reasons:

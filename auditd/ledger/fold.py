@@ -28,8 +28,8 @@ class Fold(Struct):
     last: float = -math.inf
     # As a blind span's: a recurring payload hands its place in the fold on across this moment.
     mark: float = -math.inf
-    # From this time on, it holds messages that were never held against the open findings.
-    unread: float = math.inf
+    # From when until when it holds messages that were never held against the open findings.
+    unread: tuple[float, float] = (math.inf, -math.inf)
     sends: int = 0
     retracts: bool = False
     # Why it might not balance even though nothing went wrong.
@@ -46,6 +46,9 @@ class Fold(Struct):
 
     def include(self, earliest: float, latest: float) -> None:
         self.first, self.last = min(self.first, earliest), max(self.last, latest)
+
+    def include_unread(self, earliest: float, latest: float) -> None:
+        self.unread = min(self.unread[0], earliest), max(self.unread[1], latest)
 
     def reach(self, deadline: float) -> tuple[float, float]:
         """What passed between these times may be the other half of something folded."""

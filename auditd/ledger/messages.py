@@ -16,7 +16,7 @@ from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
 from auditd.kernel.records import RAW, RETRACTION, TIMED, Counts, When
-from auditd.ledger.base import BaseLedger, BaseState
+from auditd.ledger.base import CATCHING_UP, BaseLedger, BaseState
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.halves import Half
 from auditd.ledger.latency import BOUNDS, Latency
@@ -153,12 +153,14 @@ class Ledger(BaseLedger):
         return True
 
     def _judge_late(self, pair: LatePair) -> None:
-        """The receipt may instead be that of another copy, if this one's went unseen."""
-        recurs = self._table.facts(pair.send.key).seen[SENT] > 1
-        if recurs or self._fold is not None or self._verdicts.excuse(pair.send):
+        """If the payload has recurred, the receipt may be that of another copy."""
+        if self._table.facts(pair.send.key).seen[SENT] > 1:
             self.tally.counts["delivered"] += 1
         else:
-            self._verdicts.late(pair.send)
+            folded = self._fold_admits(pair.send)
+            self._verdicts.late(
+                pair.send, "an earlier copy may have been folded" if folded else None
+            )
 
     def forget_order(self, reason: str | None) -> None:
         """What has been seen so far says nothing about order."""
@@ -168,7 +170,7 @@ class Ledger(BaseLedger):
                 self.tally.doubt(reason)
 
     def _judge_order(self, order: Order) -> bool:
-        closing = self.horizon >= self.cutoff and not self._overdue_by(self.cutoff)
+        closing = self.horizon >= self.cutoff and not self._copies_by(self.cutoff)
         overtaken, more = order.judge(self.coverage, self.cutoff, closing, STEP)
         for send in overtaken:
             self._verdicts.report(send)
@@ -238,7 +240,7 @@ class Ledger(BaseLedger):
         doubt = None
         if any(side.spans for side in self.coverage) and self._table.recurs_after(self._fold.first):
             doubt = _RECURRED
-        if self.horizon < self._last_seen + deadline or self._overdue_by(math.inf):
+        if self.horizon < self._last_seen + deadline or self._copies_by(math.inf):
             # On a live bus, the other half of a recurring payload can match a later copy and roll
             # on for ever. Two more deadlines show whether any payload recurs.
             if self.horizon < mark + 2 * deadline:
@@ -263,9 +265,12 @@ class Ledger(BaseLedger):
         return product
 
     def _open_by(self, time: float) -> bool:
-        return self._overdue_by(time) or (self._order is not None and self._order.open_by(time))
+        return self._copies_by(time) or (self._order is not None and self._order.open_by(time))
 
     def _overdue_by(self, time: float) -> bool:
+        return self._table.earliest() <= time
+
+    def _copies_by(self, time: float) -> bool:
         if self._late and self._late[0].send.earliest <= min(time, self._end):
             return True
         return any(self._table.oldest(side, time, 1) for side in SIDES)
@@ -274,7 +279,7 @@ class Ledger(BaseLedger):
         late = (pair.send.earliest for pair in self._late)
         order = self._order.earliest() if self._order is not None else math.inf
         oldest = min(self._table.earliest(), order, min(late, default=math.inf))
-        return oldest, "evidence from some time ago has only just come, and is being judged"
+        return oldest, CATCHING_UP
 
     def _latency(self) -> Latency | None:
         latency = Latency(*self._table.take_latency())

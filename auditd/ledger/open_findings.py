@@ -25,6 +25,9 @@ MAX_UNNAMED = 16
 _MERGE = 0.5
 # The send of a `corrupted` message. It is no finding, and waits in case that is withdrawn.
 REPLACED = "replaced"
+# A send that was received past its deadline, where a blind span could hide an earlier copy. It is
+# no finding, and waits in case the span is retracted.
+OVERDUE = "overdue"
 _KINDS = ("lost", "unverified", "unexpected", "duplicated", REPLACED)
 
 _BYTES = [bytes([value]) for value in range(256)]
@@ -179,6 +182,9 @@ class OpenFindings:
         for compacted in self.state.compacted.values():
             compacted.standing = compacted.spoiling = 0
 
+    def of(self, key: bytes) -> list[Half]:
+        return list(self._by_key.get(key, ()))
+
     def has(self, key: bytes, side: Side, any_id: bool) -> bool:
         """False if `find` is sure to find nothing."""
         by_key = self._by_key
@@ -206,7 +212,11 @@ class OpenFindings:
         groups: list[Iterable[Half]] = [self._by_key.get(candidate, ()) for candidate in keys]
         found = None
         for entry in chain(*groups, self.called(key[:RESIDUE_BYTES]) if any_id else ()):
-            if entry.side is side and (after is None or entry.last > after):
+            if (
+                entry.side is side
+                and entry.kind != OVERDUE
+                and (after is None or entry.last > after)
+            ):
                 if excused is None or not excused(entry):
                     return entry
                 found = found or entry

@@ -246,7 +246,7 @@ class Overdue:
         if half.credited and self._verdicts.own_excuse(half) is None:
             own = self._table.facts(half.key).credit[half.side]
             self._table.amend(
-                half.key if own else _plain(half.key), half.side, -1, False, half.last
+                half.key if own else _plain(half.key), half.side, -1, False, half.latest
             )
         self._table.write_off(half.key)
         self._verdicts.decide(half)

@@ -25,7 +25,7 @@ from auditd.ledger.balance import Balance
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.ledger.events import RECEIVED, SENT, Side
 from auditd.ledger.halves import COMPACTED, Half, Unnamed
-from auditd.ledger.open_findings import REPLACED, OpenFindings
+from auditd.ledger.open_findings import OVERDUE, REPLACED, OpenFindings
 from auditd.ledger.tally import Tally, add_reason
 
 _ACCUSATIONS = ("lost", "duplicated", "unexpected", "unbalanced")
@@ -84,7 +84,20 @@ class Verdicts:
             self._close(entry, copies, "withdrawn" if in_time else "late")
             if entry.kind == "lost" and not in_time:
                 self._report_late(half, copies)
+        if delivered and half.side is SENT:
+            self._note_delivery(half.key)
         return Resolved(delivered, credit)
+
+    def _note_delivery(self, key: bytes) -> None:
+        """Other receipts of a message whose send has come at last are duplicates."""
+        for entry in self.findings.of(key):
+            if entry.side is RECEIVED and not (entry.repeat or entry.retraction):
+                entry.repeat = True
+                self.findings.touch(entry)
+                if entry.kind == "unexpected":
+                    again = structs.replace(entry)
+                    self._close(entry, entry.copies, "withdrawn")
+                    self._raise(again)
 
     def _find(self, half: Half, after: float | None, any_id: bool) -> Half | None:
         return self.findings.find(
@@ -99,7 +112,7 @@ class Verdicts:
         if send.side is not SENT or receipt.repeat or receipt.recurs_until is not None:
             return False
         start = max(send.latest, self.coverage[RECEIVED].deadlines_from)
-        return receipt.earliest > start + self._deadline + ALLOWANCE and not self.excuse(send)
+        return receipt.earliest > start + self._deadline + ALLOWANCE
 
     def _overdue_send(self, receipt: Half, any_id: bool) -> Half | None:
         send = self._find(receipt, None, any_id)
@@ -115,12 +128,11 @@ class Verdicts:
 
     def _close(self, entry: Half | Unnamed, copies: int, outcome: str) -> None:
         self.findings.take(entry, copies)
-        if entry.kind == REPLACED:
+        if entry.kind in (REPLACED, OVERDUE):
             return
         self.tally.resolve(entry, copies, outcome, self._room)
         if outcome == "late" and entry.kind == "unverified":
-            # Its first copy may have come in time, unseen, so lateness is not certain.
-            add_reason(self.tally.doubts, "an unverified message was received past its deadline")
+            self._doubt_lateness(entry, copies)
         if isinstance(entry, Unnamed):
             return
         linked = self.findings.get(entry.link)
@@ -214,12 +226,31 @@ class Verdicts:
         self.report(receipt)
         self.findings.add(receipt)
 
-    def late(self, send: Half) -> None:
+    def late(self, send: Half, doubt: str | None = None) -> None:
         """A send whose receipt is known to have missed the deadline, though both came together."""
-        self._report_late(send, send.copies)
-        send.kind = "lost"
-        self.report(send)
+        if (span := self.excuse(send)) or doubt:
+            send.kind, send.by_span = "unverified", doubt is None
+            send.spoils = not (span and span.forgiven and send.latest <= span.end)
+            self.report(send, span.reason if span else doubt)
+            self._doubt_lateness(send, send.copies)
+        else:
+            self._report_late(send, send.copies)
+            send.kind, send.spoils = "lost", True
+            self.report(send)
         self.tally.resolve(send, send.copies, "late", self._room)
+
+    def late_unnamed(self, copies: int, earliest: float, latest: float, reason: str) -> None:
+        """The same for messages of a window."""
+        for kind in ("late", "lost"):
+            found = Unnamed(b"", 0, copies, earliest=earliest, latest=latest, kind=kind)
+            self.tally.find(found, reason)
+        self.tally.resolve(found, copies, "late", self._room)
+
+    def _doubt_lateness(self, entry: Half | Unnamed, copies: int) -> None:
+        """Its first copy may have come in time, unseen."""
+        add_reason(self.tally.doubts, "an unverified message was received past its deadline")
+        if isinstance(entry, Half) and entry.by_span and entry.recurs_until is None:
+            self.findings.add(structs.replace(entry, kind=OVERDUE, copies=copies, link=0))
 
     def _report_late(self, half: Half, copies: int) -> None:
         self.report(structs.replace(half, kind="late", copies=copies))
@@ -241,6 +272,7 @@ class Verdicts:
             # A late receipt may be of any time, and so may a copy of a payload that recurs.
             timeless = half.credited or (half.side is RECEIVED and not half.repeat)
             lacks |= half.credited and whole.kind == "unverified"
+            lacks |= half.retraction
             timeless |= half.recurs_until is not None and not half.sent_once
             if self._near(whole, half.earliest, half.last) or (lacks and timeless):
                 return whole
@@ -270,20 +302,22 @@ class Verdicts:
                 if isinstance(part, Half) and part.link == entry.number:
                     self._close(part, part.copies, "withdrawn" if outcome == "late" else outcome)
 
-    def decide_unnamed(self, whole: Unnamed, why: str, doubt: str | None, unread: float) -> None:
+    def decide_unnamed(
+        self, whole: Unnamed, why: str, doubt: str | None, unread: tuple[float, float]
+    ) -> None:
         """The verdict on a fold or a window that does not balance, and has no names.
 
-        Its evidence from the time `unread` on was never looked through for halves of findings.
+        Its evidence between the `unread` times was never looked through for halves of findings.
         """
         net = self._net(whole, 1)
         self.balance.found[SENT] *= net
         related = [
             entry
             for entry in self.findings.sharing(whole.label)
-            if entry.kind not in (REPLACED, "corrupted")
+            if entry.kind not in (REPLACED, OVERDUE, "corrupted")
             and not (isinstance(entry, Half) and self.findings.get(entry.link))
         ]
-        near = [entry for entry in related if self._near(entry, unread, whole.latest)]
+        near = [entry for entry in related if self._near(entry, *unread)]
         owed = [entry for entry in related if self._net(entry, entry.copies).count > 0]
         for group, late in ((near, False), (owed, not whole.retracts)):
             if group and self._product(net, group).empty:
@@ -313,7 +347,8 @@ class Verdicts:
         whole.kind, whole.copies = (
             ("unverified", abs(net) or 1) if span or doubt else ("unbalanced", 1)
         )
-        whole.spoils = not (span and span.forgiven and whole.latest <= span.end + self._deadline)
+        reach = self._deadline if net < 0 else 0.0
+        whole.spoils = not (span and span.forgiven and whole.latest <= span.end + reach)
         whole.by_span = span is not None and doubt is None
         listing = self.tally.find(whole, span.reason if span else doubt or why)
         listing.net = (listing.net or 0) + net
@@ -342,7 +377,10 @@ class Verdicts:
             return
         outcome, again = "withdrawn" if span else "superseded", structs.replace(entry)
         again.supersedes = span is None and (entry.supersedes or entry.serial < self.tally.serial)
-        if isinstance(again, Half):
+        if isinstance(again, Half) and entry.kind == OVERDUE:
+            self._close(entry, entry.copies, outcome)
+            self.late(again)
+        elif isinstance(again, Half):
             self._close(entry, entry.copies, outcome)
             self._raise(again, reason=None if span else _REVISED)
         else:

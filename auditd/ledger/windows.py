@@ -17,7 +17,8 @@ from msgspec import Struct, structs
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.records import NO_TAG, When
-from auditd.ledger.base import BaseLedger, BaseState
+from auditd.ledger.base import CATCHING_UP, BaseLedger, BaseState
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, Side
 from auditd.ledger.fold import Fold
 from auditd.ledger.halves import UNRECORDED, Half, Unnamed
@@ -29,12 +30,19 @@ MAX_DIFFERENCE = 100_000
 # Windows named in one exchange with the probes.
 MAX_NAMED_TOGETHER = 1_000
 _STEP = 5_000
+# Batches of receipts whose times a window keeps, to count those that were late.
+_MAX_BATCHES = 64
 _MAY_BE_ALLOWED = "a sender and a receiver are gone, so these may be allowed duplicates"
 
 
 class BatchRange(NamedTuple):
     first: int
     last: int
+
+
+class Receipts(NamedTuple):
+    earliest: float
+    copies: int
 
 
 class Window(Struct, eq=False):
@@ -50,12 +58,14 @@ class Window(Struct, eq=False):
     batches: tuple[dict[bytes, BatchRange], dict[bytes, BatchRange]]
     # It has evidence from this time on that came after findings of that time were made.
     unread: float = math.inf
+    sent_by: float = -math.inf  # when its last send had passed
+    receipts: list[Receipts] = []  # of its latest batches
 
     def absorb(self, older: "Window") -> None:
         self.first, self.earliest = older.first, min(self.earliest, older.earliest)
         self.latest, self.unread = max(self.latest, older.latest), min(self.unread, older.unread)
         self.net *= older.net
-        self.sends += older.sends
+        self.sends, self.sent_by = self.sends + older.sends, max(self.sent_by, older.sent_by)
         for own, earlier in zip(self.batches, older.batches, strict=True):
             for probe, batches in earlier.items():
                 own[probe] = BatchRange(batches.first, own.get(probe, batches).last)
@@ -112,11 +122,18 @@ class WindowLedger(BaseLedger):
             )
             if side is SENT:
                 window.net *= change
-                window.sends += change.count
+                window.sends, window.sent_by = (
+                    window.sends + change.count,
+                    max(window.sent_by, latest),
+                )
             else:
                 window.net /= change
+                window.receipts = [
+                    *window.receipts[1 - _MAX_BATCHES :],
+                    Receipts(earliest, change.count),
+                ]
             if window.net.empty:
-                self.tally.counts["delivered"] += max(0, window.sends)
+                self._deliver(window)
                 continue
             window.last, window.unread = now, min(window.unread, unread)
             window.earliest, window.latest = (
@@ -131,10 +148,20 @@ class WindowLedger(BaseLedger):
                 self._widen_fold(When(now, oldest.earliest, oldest.latest))
                 self._fold_window(oldest)
 
+    def _deliver(self, window: Window) -> None:
+        """It balances. What was received over a deadline after its last send was late."""
+        due = max(window.sent_by, self.coverage[RECEIVED].deadlines_from) + self.flow.deadline
+        late = sum(batch.copies for batch in window.receipts if batch.earliest > due + ALLOWANCE)
+        if (late := min(late, window.sends)) > 0:
+            why = f"window {window.label} balanced, but not within the deadline"
+            self._verdicts.late_unnamed(late, window.earliest, window.sent_by, why)
+        self.tally.counts["delivered"] += max(0, window.sends - max(0, late))
+
     def _fold_window(self, window: Window) -> None:
         assert self._fold is not None
         self._fold.include(window.earliest, window.latest)
-        self._fold.unread = min(self._fold.unread, window.unread)
+        if window.unread < math.inf:
+            self._fold.include_unread(window.unread, window.latest)
         self._fold.retracts |= window.sends < 0
         self._into_fold(SENT, window.net, window.sends)
 
@@ -171,13 +198,15 @@ class WindowLedger(BaseLedger):
         return any(window.first <= time for window in self._all())
 
     def _overdue_by(self, time: float) -> bool:
-        return any(window.last <= time for window in self._all())
+        return any(window.latest <= time for window in self._all())
 
     def _oldest_open(self) -> tuple[float, str]:
         if (window := min(self._all(), key=lambda window: window.earliest, default=None)) is None:
             return math.inf, ""
         if window in self._sealed:
             return window.earliest, f"window {window.label} waits for its probes to name it"
+        if window.last - window.first <= self.flow.deadline:
+            return window.earliest, CATCHING_UP
         return window.earliest, (
             f"window {window.label} is unbalanced, and could hide a loss until it goes quiet; "
             "if it never goes quiet, use labels that change more often"
@@ -197,7 +226,7 @@ class WindowLedger(BaseLedger):
                 self._fold_window(window)
                 continue
             if window.net.empty:  # it has absorbed its other half
-                self.tally.counts["delivered"] += max(0, window.sends)
+                self._deliver(window)
                 continue
             self._sealed[window], self._sealed_by = None, max(self._sealed_by, window.last)
             if abs(window.net.count) > MAX_DIFFERENCE:
@@ -234,7 +263,7 @@ class WindowLedger(BaseLedger):
             net, earliest, latest = window.net.to_bytes(), window.earliest, window.latest
             whole = Unnamed(net, window.sends, earliest=earliest, latest=latest, label=window.label)
             whole.retracts, reason = window.sends < 0, f"window {window.label}: {why}"
-            self._verdicts.decide_unnamed(whole, reason, doubt, window.earliest)
+            self._verdicts.decide_unnamed(whole, reason, doubt, (earliest, latest))
 
     def resolve(self, group: list[Window], differences: list[Difference]) -> None:
         """Give the verdict, from differences that the windows' fingerprints have confirmed."""

@@ -281,12 +281,20 @@ class Oracle:
             counts["lost"] + counts["corrupted"] <= lost and sum(counts[k] for k in _EXTRA) <= extra
         )
         self._require(true, f"2: {message.name} is said to be {dict(+counts)}, which is false")
+        sent = {send.payload for send in message.sends if send.arrived is not None}
+        if not (
+            message.recurs or late or self._scenario.folds or self._scenario.windowed or self._added
+        ):
+            known = all(receipt.payload in sent for receipt in message.receipts)
+            self._require(not (known and counts["unexpected"] > 0), f"2: {message.name} was sent")
         if len(message.records) == 2 and message.last - message.first < self._scenario.deadline:
             twice = counts["lost"] > 0 and counts["unexpected"] > 0
             self._require(not twice, f"3: {message.name} is two faults")
 
     def _check_doubt(self, message, said, darkness):
         if said.unnamed_ever or self._scenario.duration or self._may_be_allowed(message):
+            return
+        if not message.recurs and any(p.arrived is None for p in message.records):
             return
         self._require(
             self._in_the_dark(message, darkness), f"4: {message.name} is unverified in full sight"
@@ -319,8 +327,8 @@ class Oracle:
             "3: a finding has no names",
         )
         faulty = any(any(message.possible(scenario.deadline)) for message in messages)
-        if kind == "unbalanced":
-            self._require(faulty, "2: unbalanced, though nothing went wrong")
+        if kind != "unverified":
+            self._require(faulty, f"2: {kind}, though nothing went wrong")
         elif not (scenario.duration or scenario.folds):
             self._require(faulty or darkness, "4: unverified in full sight")
 
@@ -366,7 +374,7 @@ class Oracle:
                 self._require(False, f"1: overall is match over a fault of {message.name}")
             if said.unnamed_ever or None in said.named or self._in_the_dark(message, darkness):
                 continue
-            if message.name in said.overdue:
+            if message.name in said.overdue and until < math.inf:
                 continue
             if self._may_be_allowed(message) or (scenario.duration and counts["unverified"]):
                 continue

@@ -97,7 +97,7 @@ def draw(seed):
     scenario = Scenario(
         seed,
         deadline=rng.choice([0.5, 1.0, 1.0, 2.0]),
-        timeout=rng.choice([2.0, 3.0, 5.0]),
+        timeout=rng.choice([2.0, 3.0, 5.0, 7.0]),
         windowed=evidence == "windows",
         stored=chance(0.85),
         ids=rng.choice(["read", "given", *["distinct"] * (evidence == "probes")]),

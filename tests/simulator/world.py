@@ -150,7 +150,7 @@ class World:
         rng, clock, daemon = self.rng, self.clock, self.daemon
         if kind in _OF_THE_DAEMON and not (daemon and daemon.alive):
             return clock.after(rng.uniform(0.3, 1.5), self._befall, kind)
-        seconds = rng.choice([0.3, 1.0, 2.5, 4.0, 7.0]) * rng.uniform(0.8, 1.2)
+        seconds = rng.choice([0.3, 1.0, 2.5, 4.0, 8.0]) * rng.uniform(0.8, 1.2)
         self._end = max(self._end, clock.now + seconds + 3)
         if kind in _RESTARTS:
             clock.note("the daemon is killed")
