@@ -149,18 +149,22 @@ class Ledger(BaseLedger):
         for _ in range(STEP):
             if not self._late or self._late[0].time > self.horizon:
                 return False
+            if self._fold_admits(self._late[0].send):  # an earlier copy may be in it
+                return False
             self._judge_late(self._late.popleft())
         return True
 
     def _judge_late(self, pair: LatePair) -> None:
         """If the payload has recurred, the receipt may be that of another copy."""
-        if self._table.facts(pair.send.key).seen[SENT] > 1:
+        send = pair.send
+        sends, receipts = self._table.facts(send.key).seen
+        if sends > 1:
             self.tally.counts["delivered"] += 1
-        else:
-            folded = self._fold_admits(pair.send)
-            self._verdicts.late(
-                pair.send, "an earlier copy may have been folded" if folded else None
-            )
+            return
+        if receipts <= 1:  # its own receipt is no recurrence
+            send.recurs_until = None
+        folded = self._fold_admits(send)
+        self._verdicts.late(send, "an earlier copy may have been folded" if folded else None)
 
     def forget_order(self, reason: str | None) -> None:
         """What has been seen so far says nothing about order."""

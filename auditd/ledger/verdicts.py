@@ -31,7 +31,7 @@ from auditd.ledger.tally import Tally, add_reason
 _ACCUSATIONS = ("lost", "duplicated", "unexpected", "unbalanced")
 _PART = "these may be the other halves of messages that could not be named"
 _MAY_BE_ALLOWED = "the extra messages have no names, and may be allowed duplicates"
-_REVISED = "they were unverified, until a silent probe came back without them"
+_REVISED = "they were unverified, until more evidence came"
 # Findings that are looked at again in one step: about 10 ms.
 _STEP = 2_000
 
@@ -164,12 +164,19 @@ class Verdicts:
     def decide(self, half: Half) -> None:
         """Rules 2 to 4."""
         self.balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
-        late_evidence = self.may_resolve(half.side, half.earliest)
-        if (entry := self._changed_half(half) if late_evidence else None) is None:
-            return self._raise(half)
-        self._close(entry, half.copies, "withdrawn")
+        if self.may_resolve(half.side, half.earliest):
+            self._raise_or_pair(half)
+        else:
+            self._raise(half)
+
+    def _raise_or_pair(self, half: Half, reason: str | None = None) -> None:
+        if (entry := self._changed_half(half)) is None:
+            return self._raise(half, reason)
+        doubted = entry.kind == "unverified"
+        self._close(entry, half.copies, "superseded" if doubted else "withdrawn")
         other = structs.replace(entry, copies=half.copies, link=0)
-        self._raise_corrupted(*((half, other) if half.side is SENT else (other, half)))
+        send, receipt = (half, other) if half.side is SENT else (other, half)
+        self._raise_corrupted(send, receipt, _REVISED if doubted else reason)
 
     def _changed_half(self, half: Half) -> Half | None:
         """A finding of its own time with its id, made before this evidence came."""
@@ -218,12 +225,12 @@ class Verdicts:
             self.balance.write_off(half.side, half.key[:RESIDUE_BYTES], half.copies)
         self._raise_corrupted(send, receipt)
 
-    def _raise_corrupted(self, send: Half, receipt: Half) -> None:
+    def _raise_corrupted(self, send: Half, receipt: Half, reason: str | None = None) -> None:
         receipt.spoils, receipt.by_span, send.by_span = True, False, False
         send.kind, receipt.kind, send.preview = REPLACED, "corrupted", None
         self.findings.add(send)
         receipt.link = send.number
-        self.report(receipt)
+        self.report(receipt, reason)
         self.findings.add(receipt)
 
     def late(self, send: Half, doubt: str | None = None) -> None:
@@ -382,7 +389,7 @@ class Verdicts:
             self.late(again)
         elif isinstance(again, Half):
             self._close(entry, entry.copies, outcome)
-            self._raise(again, reason=None if span else _REVISED)
+            self._raise_or_pair(again, None if span else _REVISED)
         else:
             self._dissolve(entry, outcome)
             self._raise_unnamed(again, _REVISED, None)

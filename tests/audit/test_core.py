@@ -44,17 +44,21 @@ class Deployment:
         flow = Flow({"sent": Point(), "received": Point("sent")}, deadline=1, windowed=windowed)
         self.settings = Settings({"f": flow}, probes=Probes("", None))
         self.sender, self.receiver = Application("sent"), Application("received")
+        self.applications = [self.sender, self.receiver]
         self.disk, self.now = Disk(), 0.0
 
     def start_daemon(self):
         self.audit = Audit(self.settings, KEY, self.disk, self.now)
         self.audit.start({}, self.now)
-        for application in (self.sender, self.receiver):
+        self.connect()
+
+    def connect(self):
+        for application in self.applications:
             application.session.dial(self.now)
             application.session.connected(self.now)
 
     def run(self, seconds):
-        sessions = {a.route: a.session for a in (self.sender, self.receiver)}
+        sessions = {a.route: a.session for a in self.applications}
         for _ in range(round(seconds / STEP)):
             self.now += STEP
             for route, session in sessions.items():
@@ -112,3 +116,41 @@ def test_a_window_names_the_copies_of_one_payload_by_their_ids():
     (finding,) = bus.report().findings
     named = [(message.id, message.source) for message in finding.messages.values()]
     assert (finding.kind, named) == ("lost", [("2", "sent"), ("4", "sent")])
+
+
+@pytest.mark.parametrize(
+    ("pause", "totals"), [(0.5, {"delivered": 5}), (4, {"lost": 5, "late": 5})]
+)
+def test_a_window_that_balances_too_late_is_late(pause, totals):
+    bus = Deployment(windowed=True)
+    bus.start_daemon()
+    bus.run(2)
+    bus.sender.record(range(5), True)
+    for _ in range(round(pause / STEP)):  # the daemon is down, and the probes note the time
+        bus.now += STEP
+        for application in bus.applications:
+            application.session.outbox.mark(bus.now)
+    bus.receiver.record(range(5), True)
+    bus.start_daemon()
+    bus.run(4)
+    assert nonzero(bus.report().totals) == {"sent": 5, "received": 5, **totals}
+
+
+def test_a_point_that_is_put_back_knows_its_probes():
+    bus = Deployment(windowed=False)
+    points = bus.settings.flows["f"].points
+    whole = Settings({"f": Flow(points | {"other": Point("sent")}, 1)}, probes=bus.settings.probes)
+    bus.settings, without = whole, bus.settings
+    other = Application("other")
+    bus.applications.append(other)
+    bus.start_daemon()
+    bus.run(2)
+    for settings in (without, whole):
+        bus.audit.reconfigure(settings, {}, None, bus.now)
+    bus.connect()
+    for application in bus.applications:
+        application.record(range(3), False)
+    bus.run(4)
+    assert [reported.report.overall for reported in bus.audit.report(bus.now).reports] == 2 * [
+        "match"
+    ]

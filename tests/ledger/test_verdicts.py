@@ -238,3 +238,51 @@ def test_the_oldest_source_gives_its_number_up():
     numbers = [sources.number(f"host:{n}") for n in range(2**16)]
     assert (min(numbers), max(numbers), numbers[-1]) == (1, 2**16 - 1, numbers[0])
     assert [sources.name(n) for n in (0, 1, 2)] == [None, "host:65535", "host:1"]
+
+
+@pytest.mark.parametrize("comes_back", [False, True])
+def test_a_late_message_beside_a_silent_probe_is_never_delivered(comes_back):
+    bench = Bench()
+    bench.send(b"a")
+    bench.now = 25
+    bench.receive(b"a")
+    bench.blind(RECEIVED, 0, 30, probe=b"p")
+    assert bench.settle() == {"sent": 1, "received": 1, "unverified": 1}
+    if comes_back:
+        bench.ledger.coverage[RECEIVED].retract_blind_spans(b"p")
+        assert bench.faults() == {"unverified": 1, "lost": 1, "late": 1}
+    report = bench.reports[-1]
+    assert report.overall == ("mismatch" if comes_back else "inconclusive")
+    assert report.missing == report.unresolved == 0
+
+
+def test_a_loss_from_after_a_folds_time_keeps_its_name():
+    bench = Bench(id="frame:0")
+    bench.now = 9
+    bench.ledger.add_fold(RECEIVED, Fingerprint(KEY, [b"a"]), Fingerprint(KEY), bench.when(0))
+    bench.send(b"a", b"lost in the fold's time", passed=(0, 9))
+    for second in range(40):
+        bench.both(b"busy %d" % second)
+        if second == 3:
+            bench.send(b"lost afterwards")
+        bench.report(1)
+    assert bench.faults() == {"unbalanced": 1, "lost": 1}
+    assert bench.named("lost") == [("lost afterwards", 1)]
+
+
+@pytest.mark.parametrize(("duplicates", "overall"), [("fault", "mismatch"), ("allow", "match")])
+def test_what_was_unexpected_twice_is_a_duplicate_once_its_send_has_come(duplicates, overall):
+    bench = Bench(duplicates=duplicates)
+    bench.receive(b"a", b"a")
+    bench.report(DEADLINE)
+    bench.send(b"a", passed=0)
+    assert bench.faults() == {"unexpected": 2, "withdrawn": 2, "duplicated": 1}
+    assert bench.reports[-1].overall == overall
+
+
+def test_a_backlog_from_before_the_audit_is_not_said_to_be_verified():
+    bench = Bench()
+    bench.send(b"a", passed=-15)
+    bench.both(b"b")
+    report = bench.report()
+    assert (report.status, report.verified_until) == ("pending", -15)
