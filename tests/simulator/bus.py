@@ -4,7 +4,6 @@ import itertools
 
 from tests.simulator.scenario import TRAFFIC
 from tests.simulator.truth import Passing
-from tests.simulator.workers import Prober
 
 _FAULTS = ("drop", "drop", "duplicate", "corrupt", "delay", "invent")
 
@@ -47,11 +46,7 @@ class Bus:
             return
         payload, label = f"{topic} {word or name}".encode(), int(self._clock.now)
         passing = Passing("sent", 0.0, payload, name, worker, label)
-        if (
-            isinstance(worker, Prober)
-            and not word
-            and self._rng.random() < self._scenario.retractions
-        ):
+        if worker.probes and not word and self._rng.random() < self._scenario.retractions:
             passing.failed = True
             retraction = Passing("sent", 0.0, payload, name, worker, label, retraction=True)
             wait = self._rng.choice([0, 0, 0.1, self._scenario.deadline + 2])

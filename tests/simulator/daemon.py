@@ -212,5 +212,5 @@ class Daemon(Process):
 
     def acknowledge(self):
         self.audit.acknowledge(None)
-        self._world.oracle.acknowledged = self.clock.now
+        self._world.truth.acknowledged = self.clock.now
         self._publish(self.audit.report(self._now))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from auditd.protocol import wire
 from tests.simulator.scenario import INTERVAL
 from tests.simulator.truth import Darkness
-from tests.simulator.workers import Prober
 
 # The daemon's own idea of a probe's silence may differ from ours by this much.
 _SLACK = 0.45
@@ -36,6 +35,8 @@ class Roster:
         if isinstance(message, wire.Hello):
             if message.welcomed and (known is None or any(self._erased(worker, message))):
                 self._truth.loss_unnoticed = False
+            if known is None:
+                self._meet(worker)
             known = self._known.setdefault(worker, Acquaintance(promised=worker.born))
             if known.dark is not None:
                 known.dark.end = min(known.dark.end, self._clock.now)
@@ -43,6 +44,13 @@ class Roster:
             self._truth.disturb(self._clock.now)
         if known is not None and known.dark is None:
             known.silence, known.promised = 0.0, max(known.promised, completes)
+
+    def _meet(self, worker):
+        """A first probe that comes long after the traffic may have had unprobed forerunners."""
+        others = sum(other.point == worker.point for other in self._known)
+        first = others < self._scenario.places[worker.point].workers
+        if first and worker.born > self._scenario.timeout:
+            self._truth.darken(worker.point, -math.inf, worker.born)
 
     def _erased(self, worker, hello):
         return (passing.arrived is None for passing in worker.acknowledged(hello.acked))
@@ -89,7 +97,7 @@ class Roster:
             d.start for d in self._truth.darkness if self._clock.now - 1.5 < d.lifted < math.inf
         ]
         met = [w for w, known in self._known.items() if known.since <= self._clock.now - 1.5]
-        new = [w.born for w in workers if isinstance(w, Prober) and w.alive and w not in met]
+        new = [w.born for w in workers if w.probes and w.alive and w not in met]
         return min([*(known.promised for known in present), *back, *new], default=math.inf)
 
     def restart(self, kept):

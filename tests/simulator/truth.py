@@ -49,6 +49,9 @@ class Truth:
         self.darkness = []
         # For each point, when its audit was first ready.
         self.ready = {}
+        self.added = {}  # when reloads added points
+        self.rules_changed = None
+        self.acknowledged = -math.inf
         self.left = set()  # points at which a probe has said goodbye
         # The state has been lost, and no probe has yet been there to say so.
         self.loss_unnoticed = False

@@ -67,6 +67,8 @@ class Worker(Process):
 class Publisher(Worker):
     """It publishes a copy of each message. With no subscriber, that goes nowhere."""
 
+    probes = False
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.endpoint, self.subscribed = f"{self.point}/{self.slot}", math.inf
@@ -95,6 +97,8 @@ class Publisher(Worker):
 
 class Prober(Worker):
     """It has a probe, whose thread this stands in for."""
+
+    probes = True
 
     def __init__(self, *arguments):
         super().__init__(*arguments)

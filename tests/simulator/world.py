@@ -27,6 +27,7 @@ class World:
         self.daemon = self._backup = None
         self._disk = Disk(0.0) if scenario.stored else None
         self.checkpoints = []  # when each was stored, and when it was made
+        self._summaries = {}
         self._ready_at = self._exited = None
         self._end = TRAFFIC + scenario.deadline + 5
         for point, place in scenario.places.items():
@@ -73,8 +74,8 @@ class World:
             what = f"{line['count']} {line['kind']} {line.get('outcome', '')}"
             self.clock.note(f"  {line['point']}: {what} {names} {line.get('reason', '')}")
         summary = report["status"], report["overall"], report.get("reason", "")
-        if self.oracle.last_summary.get(report["point"]) != summary:
-            self.oracle.last_summary[report["point"]] = summary
+        if self._summaries.get(report["point"]) != summary:
+            self._summaries[report["point"]] = summary
             status, overall, reason = summary
             self.clock.note(
                 f"  {report['point']}: {status}, overall {overall}, lag {report['lag']} {reason}"
@@ -131,7 +132,7 @@ class World:
         for passing in self.truth.all():
             if passing.arrived is not None and passing.arrived > kept:
                 passing.arrived = None
-                self.truth.loss_unnoticed |= isinstance(passing.worker, Prober)
+                self.truth.loss_unnoticed |= passing.worker.probes
 
     def _back_up(self):
         if self._disk and self._disk.written > 0:
@@ -183,7 +184,7 @@ class World:
         elif kind == "slow link":
             self.clock.note(f"{worker.name} has a slow link for {seconds:.2f} s")
             worker.link.slow_until = now + seconds
-        elif isinstance(worker, Prober):
+        elif worker.probes:
             self._start_worker(worker.point, None).cut(seconds)
         self.truth.disturb(now + seconds)
 
@@ -193,14 +194,14 @@ class World:
         scenario.max_named += 1
         if kind == "change rules":
             scenario.canonical = "json" if scenario.canonical == "bytes" else "bytes"
-            self.oracle.change_rules(now)
+            self.truth.rules_changed = now
         elif kind == "add point" and not scenario.places["b"].audited:
             place = scenario.places["b"]
             place.audited = True
             slots = {worker.slot for worker in self.workers if worker.point == "b"}
             for slot in [slot for slot in range(place.workers) if slot not in slots]:
                 self._start_worker("b", slot)
-            self.oracle.add_point("b", now)
+            self.truth.added["b"] = now
         self.truth.disturb(now)
         self.daemon.reload()
 
