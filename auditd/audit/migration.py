@@ -208,7 +208,7 @@ class _Ledger:
 
 
 def _window(old: _Old) -> _Old:
-    return old | {"earliest": old["first"], "latest": old["last"]}
+    return old | {"earliest": old["first"], "latest": old["last"], "sent_by": old["last"]}
 
 
 def _tally(old: _Old) -> Tally:
