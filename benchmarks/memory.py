@@ -25,6 +25,18 @@ def _peak(tracked: int, delivered: int, backlog: int, point: str = "") -> float:
         return daemon.peak_megabytes()
 
 
+def _peaks_of_losses(tracked: int) -> Iterator[tuple[int, float]]:
+    """Lose messages, too few at a time to be folded. Gives two counts, each with the peak."""
+    flow, step = f'deadline = "100ms"\nmax_tracked = {tracked}', max(_BURST, tracked // 10)
+    with rig.tapped(1, flow, "pull", 1000, _SHORT_QUEUES) as (daemon, [(sent, _)]):
+        for lost in range(step, 3 * tracked + 1, step):
+            for message in rig.messages(lost, step):
+                sent.send(message)
+            daemon.settle(lost)
+            if lost in (2 * tracked, 3 * tracked):
+                yield daemon.total("lost"), daemon.peak_megabytes()
+
+
 def run(scale: float = 1.0) -> Iterator[Row]:
     tracked = max(1, round(1000 * scale)) * _BURST
     for what, small, large in [
@@ -42,5 +54,8 @@ def run(scale: float = 1.0) -> Iterator[Row]:
             peak / _LIMIT_MB,
             at_most=1,
         )
+    (few, base), (many, peak) = _peaks_of_losses(tracked)
+    work, baseline = f"{many:,} messages lost, short queues", f"{base:.0f} MB at {few:,}"
+    yield Row(work, f"{peak:.0f} MB", baseline, peak / base, at_most=1.2)
     worst = _peak(tracked, 2 * tracked, 3 * tracked)
     yield Row("a full history, a full backlog and both queues full at once", f"{worst:.0f} MB")

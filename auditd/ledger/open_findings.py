@@ -17,7 +17,7 @@ from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.events import Side
 from auditd.ledger.halves import COMPACTED, Half, Unnamed
 
-# As many as a stored finding lists. One is about 600 bytes.
+# As many as a stored finding lists. One takes about 700 bytes, and twice that with aliases.
 MAX_WHOLE = 100_000
 # Unnamed findings that are kept of one window, or of folds.
 MAX_UNNAMED = 16
