@@ -163,6 +163,7 @@ class BaseLedger(ABC):
 
     def _arrive(self, when: When) -> None:
         self._notice_spans(when.time)
+        self._verdicts.note_evidence(when.earliest)
         if when.time > self.cutoff and when.earliest <= self._end:
             self.cutoff = when.time
 
@@ -233,9 +234,9 @@ class BaseLedger(ABC):
         self._balance.seen[SENT] *= net
         whole = Unnamed(net.to_bytes(), fold.sends, earliest=fold.first, latest=fold.last)
         whole.retracts, deadline = fold.retracts, self.flow.deadline
-        if (
-            self._oldest_open()[0] <= fold.last + deadline
-        ):  # what has not joined it is no part of it
+        # What is here, and has not joined it, is no part of it.
+        if self._oldest_open()[0] <= fold.last + deadline:
+            whole.horizon = self.horizon
             whole.until = max(fold.latest, min(fold.last, self.horizon - 2 * deadline - ALLOWANCE))
         self._verdicts.decide_unnamed(whole, _TOO_MANY, doubt or fold.doubt, fold.unread)
 

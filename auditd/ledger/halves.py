@@ -1,5 +1,7 @@
 """Sends and receipts that lack their other halves, before their verdict and after it."""
 
+import math
+
 from msgspec import Struct
 
 from auditd.ledger.events import Named, Side
@@ -76,6 +78,8 @@ class Unnamed(_Judged, tag="unnamed"):
     late: bool = False  # a half has come past its deadline
     # No half can be part of it that passed over a deadline after this, if that is not `latest`.
     until: float | None = None
+    # That holds only while no more evidence turns up from before this time.
+    horizon: float = -math.inf
 
     @property
     def last(self) -> float:

@@ -76,11 +76,11 @@ class OpenFindings:
         return self._entries.get(number)
 
     def add(self, entry: Half | Unnamed) -> None:
-        last, time = self.state.last, entry.last
+        last = self.state.last
         if isinstance(entry, Unnamed):
-            last[:] = [max(time, other) for other in last]
+            last[:] = [max(entry.latest, other) for other in last]
         else:
-            if time > last[entry.side]:
+            if (time := entry.last) > last[entry.side]:
                 last[entry.side] = time
             if entry.recurs_until is not None and self._merge(entry):
                 return

@@ -272,6 +272,13 @@ class Verdicts:
     def _near(self, entry: Half | Unnamed, earliest: float, latest: float) -> bool:
         return earliest < entry.last + self._deadline and entry.earliest <= latest + self._deadline
 
+    def note_evidence(self, earliest: float) -> None:
+        """Evidence that a fold's verdict went without may be the other half of all that it held."""
+        for whole in self.findings.unnamed(None):
+            if whole.until is not None and earliest < whole.horizon:
+                whole.until = None
+                self.findings.touch(whole)
+
     def _whole_of(self, half: Half) -> Unnamed | None:
         for whole in self.findings.unnamed(half.label):
             net = self._net(whole, 1).count

@@ -286,3 +286,20 @@ def test_a_backlog_from_before_the_audit_is_not_said_to_be_verified():
     bench.both(b"b")
     report = bench.report()
     assert (report.status, report.verified_until) == ("pending", -15)
+
+
+def test_a_send_that_turns_up_late_finds_its_receipt_in_a_fold():
+    bench = Bench(id="frame:0")
+    bench.ledger.add_fold(SENT, Fingerprint(KEY, [b"lost"]), Fingerprint(KEY), bench.when(0))
+    for second in range(32):
+        bench.both(b"busy %d" % second)
+        if second == 19:
+            bench.receive(b"taken for a late arrival")
+        if second == 25:
+            bench.send(b"on its way")
+        bench.report(1)
+    assert bench.reports[-1].totals["unbalanced"] == 1
+    bench.send(b"taken for a late arrival", passed=19.5)
+    bench.receive(b"on its way")
+    bench.settle()
+    assert bench.named("lost") == []
