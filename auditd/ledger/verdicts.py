@@ -333,9 +333,14 @@ class Verdicts:
         ]
         near = [entry for entry in related if self._near(entry, *unread)]
         owed = [entry for entry in related if self._net(entry, entry.copies).count > 0]
-        for group, late in ((near, False), (owed, not whole.retracts)):
+        extra = [entry for entry in near if self._net(entry, entry.copies).count < 0]
+        owed_near = [entry for entry in owed if self._near(entry, *unread)]
+        for group in (near, owed_near, extra, owed):
             if group and self._product(net, group).empty:
-                return self._settle(group, whole.sends, late=late)
+                late = [e for e in group if not (whole.retracts or self._near(e, *unread))]
+                in_time = [e for e in group if whole.retracts or self._near(e, *unread)]
+                self._settle(late, 0, late=True)
+                return self._settle(in_time, whole.sends, late=False)
         # The findings of its own time cannot be told from it, so they become part of it.
         net = self._product(net, near)
         for entry in near:

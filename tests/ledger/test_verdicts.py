@@ -303,3 +303,15 @@ def test_a_send_that_turns_up_late_finds_its_receipt_in_a_fold():
     bench.receive(b"on its way")
     bench.settle()
     assert bench.named("lost") == []
+
+
+@pytest.mark.parametrize("folded", [SENT, RECEIVED])
+def test_a_fold_withdraws_findings_beside_a_fault_of_the_other_side(folded):
+    bench = Bench()
+    bench.send(b"a")
+    bench.receive(b"b")
+    bench.report(DEADLINE)
+    half = Fingerprint(KEY, [b"b" if folded is SENT else b"a"])
+    bench.ledger.add_fold(folded, half, Fingerprint(KEY), bench.when(0))
+    assert bench.faults() == {"lost": 1, "unexpected": 1, "withdrawn": 1}
+    assert bench.reports[-1].missing == (folded is SENT)
