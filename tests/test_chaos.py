@@ -101,6 +101,7 @@ def near_a_kill(truth, name, doubts, windowed):
     if windowed:  # it shares the fate of its window
         entries = truth.by_window[entries[0].window]
     first, last = min(entry.time for entry in entries), max(entry.time for entry in entries)
+    first -= windowed  # whose batches cover up to a second
     return {
         doubt
         for doubt in doubts
@@ -163,7 +164,7 @@ def test_findings_are_true_when_applications_are_killed_too(world, windowed):
         for _ in range(3):
             chaos.upset()
         chaos.link.up = True
-        rig.report_after(chaos.daemon, doubts[-1].end + DEADLINE + SLACK + 1 + windowed)
+        rig.report_after(chaos.daemon, doubts[-1].end + DEADLINE + SLACK + 1 + 2 * windowed)
     # The senders then block. They must stay, since a window is named only while its probes run.
     chaos.bus.send_signal(signal.SIGTERM)
     chaos.bus.communicate(timeout=PATIENCE)

@@ -63,6 +63,7 @@ class Session:
         self._welcome: wire.Welcome | None = None
         self._heard: float | None = now
         self._connected = False
+        self.outbox.mark(now)  # a proxy may hang up before the first tick
 
     def connected(self, now: float) -> None:
         self._connected, outbox = True, self.outbox
