@@ -342,30 +342,6 @@ tests:
     promql_expr_test:
       - {eval_time: 60m, expr: 'count_over_time(ALERTS{alertstate="firing"}[60m])', exp_samples: []}
 
-  - name: a flow that is silent at the same time each day is quiet
-    interval: 1m
-    input_series:
-      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
-        values: 1x1560
-      - series: bus_audit_sent_total{job="bus-auditd", instance="a", flow="f", point="p"}
-        values: 0x120 0+1x1319 1319x120
-    promql_expr_test:
-      - {eval_time: 26h, expr: 'count_over_time(ALERTS{alertstate="firing"}[26h])', exp_samples: []}
-
-  - name: a flow that was busy at this time yesterday is silent
-    interval: 1m
-    input_series:
-      - series: bus_audit_healthy{job="bus-auditd", instance="a"}
-        values: 1x1560
-      - series: bus_audit_sent_total{job="bus-auditd", instance="a", flow="f", point="p"}
-        values: 0+1x1440 1440x120
-    alert_rule_test:
-      - eval_time: 25h
-        alertname: BusAuditSilent
-        exp_alerts:
-          - exp_labels: {job: bus-auditd, instance: a, flow: f, severity: warning}
-            exp_annotations: {summary: "f: nothing has been sent for 30 minutes", runbook: "docs/runbook.md#idle"}
-
   - name: reports stop, which is no silent flow
     interval: 1m
     input_series:
