@@ -17,7 +17,12 @@ _F = TypeVar("_F", bound=Callable[..., object])
 
 _OPTIONS = (
     click.option("--tap", metavar="EP", help="Publish a copy of each message here."),
-    click.option("--probe", metavar="EP", help="Report to the daemon's [probes] endpoint."),
+    click.option(
+        "--probe",
+        multiple=True,
+        metavar="EP",
+        help="Report to a daemon's [probes] endpoint. Repeats.",
+    ),
     click.option("--key", default="keys/probe.key", show_default=True),
     click.option("--spool", metavar="DIR", help="Wrap the socket, and report to a ring here."),
     click.option("--flow", default="orders", show_default=True),
@@ -55,7 +60,7 @@ def witness(
     socket: "zmq.Socket[bytes]",
     point: str,
     tap: str | None,
-    probe: str | None,
+    probe: tuple[str, ...],
     key: str,
     spool: str | None,
     flow: str,

@@ -7,9 +7,8 @@ from pathlib import Path
 import click
 
 from auditd import __version__, crash
-from auditd.config import values
+from auditd.cli.daemon_option import daemon_endpoints
 from auditd.daemon.systemd import Notifier
-from auditd.errors import InputError
 from auditd.log.logger import Log, Sink
 from auditd.probe.limits import raise_file_limit
 from auditd.probe.spool.agent import Agent
@@ -23,19 +22,22 @@ _LAST_ROUNDS = 0.5
 
 @click.command("agent")
 @click.option("--spool", required=True, type=Path, metavar="DIR", help="The folder of rings.")
-@click.option("--daemon", required=True, metavar="EP", help="Where the daemon takes probes.")
+@click.option(
+    "--daemon",
+    required=True,
+    multiple=True,
+    metavar="EP",
+    help="Where a daemon takes probes. Repeats, or takes a list with commas.",
+)
 @click.option("--key", required=True, type=Path, metavar="FILE", help="probe.key, from keygen.")
 @click.option(
     "--log-format",
     type=click.Choice(["json", "console"], case_sensitive=False),
     help="[default: console on a terminal, or else json]",
 )
-def command(spool: Path, daemon: str, key: Path, log_format: str | None) -> None:
+def command(spool: Path, daemon: tuple[str, ...], key: Path, log_format: str | None) -> None:
     """Forward a folder's rings to a daemon on another machine."""
-    try:
-        endpoint = values.endpoint(daemon, bind=False, folder=Path.cwd())
-    except ValueError as error:
-        raise InputError(f"--daemon: {error}") from None
+    endpoints = daemon_endpoints(daemon)
     credentials, folder = read_credentials(key, "probe"), Folder(str(spool.absolute()))
     folder.claim()
     raise_file_limit()
@@ -58,9 +60,10 @@ def command(spool: Path, daemon: str, key: Path, log_format: str | None) -> None
         log.report_suppressed()
         return bool(stops) and time.monotonic() > stops[0][1] + _LAST_ROUNDS
 
-    log.info("started", version=__version__, pid=os.getpid(), spool=folder.path, daemon=endpoint)
+    shown = endpoints[0] if len(endpoints) == 1 else list(endpoints)
+    log.info("started", version=__version__, pid=os.getpid(), spool=folder.path, daemon=shown)
     notifier.tell("READY=1")
-    Agent(folder, endpoint, credentials, report).run(done)
+    Agent(folder, endpoints, credentials, report).run(done)
     log.report_suppressed(everything=True)
     log.info("stopped", reason=stops[0][0])
     log.sink.flush(0.4)

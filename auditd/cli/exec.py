@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from auditd.cli.daemon_option import daemon_endpoints
 from auditd.cli.running import COMMAND_LAST, Child, become
 from auditd.cli.streams import say
 from auditd.config import values
@@ -28,7 +29,12 @@ _POINT = "FLOW/POINT[=GLOB]"
 )
 @click.option("--recv", multiple=True, metavar=_POINT, help="Where its receipts are. Repeats.")
 @click.option("--spool", type=Path, metavar="DIR", help="A folder that a daemon or an agent reads.")
-@click.option("--daemon", metavar="EP", help="Or else: where the daemon takes probes.")
+@click.option(
+    "--daemon",
+    multiple=True,
+    metavar="EP",
+    help="Or else: where a daemon takes probes. Repeats, or takes a list with commas.",
+)
 @click.option("--key", type=Path, metavar="FILE", help="probe.key, for --daemon.")
 @click.option("--buffer", default="256MiB", metavar="SIZE", help="Of each ring.  [default: 256MiB]")
 @click.argument("words", nargs=-1, required=True, metavar="-- COMMAND...")
@@ -36,7 +42,7 @@ def command(
     send: tuple[str, ...],
     recv: tuple[str, ...],
     spool: Path | None,
-    daemon: str | None,
+    daemon: tuple[str, ...],
     key: Path | None,
     buffer: str,
     words: tuple[str, ...],
@@ -53,7 +59,7 @@ def command(
     except ValueError as error:
         raise InputError(f"--buffer: {error}") from None
     preload.library()
-    if daemon is None and key is None and (folder := spool or os.environ.get("BUS_AUDITD_SPOOL")):
+    if not daemon and key is None and (folder := spool or os.environ.get("BUS_AUDITD_SPOOL")):
         with contextlib.suppress(OSError):  # it may be the first to start
             os.mkdir(folder, 0o770)
             say(f"bus-auditd: has made {printable(str(folder))}; is a forwarder to read it?")
@@ -61,13 +67,9 @@ def command(
             problem = f"cannot write to {folder}; messages are not audited until it can"
             say(f"bus-auditd: {printable(problem)}")
         become(words, preload.environment(str(folder), rules, size))
-    if spool is not None or daemon is None or key is None:
+    if spool is not None or not daemon or key is None:
         raise InputError("give either --spool, or both --daemon and --key")
-    try:
-        endpoint = values.endpoint(daemon, bind=False, folder=Path.cwd())
-    except ValueError as error:
-        raise InputError(f"--daemon: {error}") from None
-    family = Family(endpoint, read_credentials(key, "probe"), rules[0].place)
+    family = Family(daemon_endpoints(daemon), read_credentials(key, "probe"), rules[0].place)
     try:
         folder, lifeline = family.start_for_command(
             0 if (last := _ends_a_container()) else os.getpid()

@@ -1,5 +1,6 @@
 """One encrypted connection to the daemon."""
 
+import enum
 import os
 import struct
 from collections.abc import Iterator
@@ -15,6 +16,18 @@ _MAX_SOCKETS = 30_000
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 _HANDSHAKE_FAILED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _WATCHED = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _HANDSHAKE_FAILED
+
+
+class Change(enum.Enum):
+    CONNECTED = enum.auto()  # the handshake has succeeded
+    DISCONNECTED = enum.auto()  # or it has failed
+    UNREACHABLE = enum.auto()
+
+
+_CHANGES = {
+    int(zmq.EVENT_HANDSHAKE_SUCCEEDED): Change.CONNECTED,
+    int(zmq.EVENT_CONNECT_RETRIED): Change.UNREACHABLE,
+}
 
 
 class SharedContext:
@@ -41,8 +54,15 @@ class SharedContext:
 
 class Channel:
     def __init__(
-        self, context: "zmq.Context[zmq.Socket[bytes]]", endpoint: str, credentials: Credentials
+        self,
+        context: "zmq.Context[zmq.Socket[bytes]]",
+        endpoint: str,
+        credentials: Credentials,
+        *,
+        hurried: bool = False,
     ) -> None:
+        """One that is `hurried` tells when the daemon is unreachable. Others just try again."""
+        watched = _WATCHED | zmq.EVENT_CONNECT_RETRIED if hurried else _WATCHED
         self.socket = socket = context.socket(zmq.DEALER)
         try:
             socket.linger = 0
@@ -54,7 +74,7 @@ class Channel:
             socket.curve_secretkey = credentials.secret
             socket.curve_publickey = credentials.public
             socket.curve_serverkey = credentials.peer
-            self.monitor = socket.get_monitor_socket(_WATCHED, f"inproc://{os.urandom(8).hex()}")
+            self.monitor = socket.get_monitor_socket(watched, f"inproc://{os.urandom(8).hex()}")
         except zmq.ZMQError:
             socket.close()
             raise
@@ -64,11 +84,10 @@ class Channel:
             self.close()
             raise
 
-    def changes(self) -> Iterator[bool]:
-        """True for a handshake that succeeded, and False for a failure or a disconnection."""
+    def changes(self) -> Iterator[Change]:
         while self.monitor.poll(0):
             (event,) = struct.unpack_from("=H", self.monitor.recv_multipart()[0])
-            yield event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            yield _CHANGES.get(event, Change.DISCONNECTED)
 
     def send(self, message: wire.FromProbe) -> None:
         """Raises zmq.Again if the daemon has long stopped reading."""

@@ -10,7 +10,8 @@ import zmq
 
 from auditd.fingerprint import Fingerprint
 from auditd.kernel.native import start_thread
-from auditd.probe.channel import Channel, SharedContext
+from auditd.probe.channel import Change, Channel, SharedContext
+from auditd.probe.daemons import Addresses
 from auditd.probe.outbox import Outbox
 from auditd.probe.session import Redial, Session, Warn
 from auditd.probe.spool.family import Family
@@ -35,7 +36,9 @@ class Link:
         self.outbox = outbox
         self._family, self._context, self._warn = family, context, warn
         tag = Fingerprint(family.credentials.key).tag()
-        self._session = Session(wire.Hello(outbox.identity, *place, tag, name), outbox)
+        hello = wire.Hello(outbox.identity, *place, tag, name)
+        self._session = Session(hello, outbox, len(family.endpoints))
+        self._addresses = Addresses(family.endpoints)
         self._bell, self._ringer = _socket.socketpair()  # `socket` may be gevent's
         self._ringer.setblocking(False)
         self._leaving = self._stopped = self._ended = False
@@ -86,14 +89,11 @@ class Link:
     # The thread
 
     def _run(self) -> None:
-        family = self._family
         try:
             with self._context as context:
                 while not self._stopped:
                     try:
-                        channel = Channel(context, family.endpoint, family.credentials)
-                        with contextlib.closing(channel):
-                            redial = self._talk(channel)
+                        redial = self._dial(context)
                     except (zmq.ZMQError, wire.ProtocolError) as error:
                         self._session.failed(error)
                         redial = self._act(None)
@@ -103,12 +103,23 @@ class Link:
             self._bell.close()
             self._ringer.close()
 
+    def _dial(self, context: "zmq.Context[zmq.Socket[bytes]]") -> Redial | None:
+        session, addresses = self._session, self._addresses
+        endpoint = addresses.find(session.index)
+        session.dial(time.monotonic())
+        if endpoint is None:
+            session.unreachable()
+            return self._act(None)
+        channel = Channel(context, endpoint, self._family.credentials, hurried=addresses.several)
+        with contextlib.closing(channel):
+            return self._talk(channel)
+
     def _talk(self, channel: Channel) -> Redial | None:
         """One session, until it asks for another or the link stops."""
         session, poller = self._session, zmq.Poller()
         for source in (channel.socket, channel.monitor, self._bell.fileno()):
             poller.register(source, zmq.POLLIN)
-        session.dial(due := time.monotonic())
+        due = time.monotonic()
         while not self._stopped:
             ready = dict(poller.poll(math.ceil(1000 * max(0.0, due - time.monotonic()))))
             if self._bell.fileno() in ready:
@@ -119,8 +130,11 @@ class Link:
                 session.receive(message, time.monotonic())
                 if redial := self._act(channel):
                     return redial
-            for connected in channel.changes() if channel.monitor in ready else ():
-                if not connected:
+            for change in channel.changes() if channel.monitor in ready else ():
+                if change is Change.UNREACHABLE:
+                    session.unreachable()
+                    return self._act(None)
+                if change is Change.DISCONNECTED:
                     session.disconnected()
                     return self._act(None)
                 session.connected(time.monotonic())

@@ -39,6 +39,9 @@ class Probe(intake.Intake):
     BUS_AUDITD_SPOOL, messages go to a ring in that folder, which outlives the process. No call
     waits for the daemon except `flush` and `close`, and none raises because of it.
 
+    `endpoint` may be a list of a cluster's daemons. The probe uses one that works, and moves to the
+    next when that fails.
+
     `buffer` bounds the bytes held while the daemon is away. Past it, a probe with a key folds
     messages into one fingerprint: still counted, but not named. `ring` bounds what a windowed flow
     keeps for naming.
@@ -46,7 +49,7 @@ class Probe(intake.Intake):
 
     def __init__(
         self,
-        endpoint: str | None = None,
+        endpoint: str | list[str] | tuple[str, ...] | None = None,
         flow: str | None = None,
         point: str | None = None,
         key: str | os.PathLike[str] | None = None,

@@ -5,6 +5,7 @@ import operator
 import os
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 class Routes:
     def __init__(
         self,
-        endpoint: str | None,
+        endpoint: str | Sequence[str] | None,
         flow: str | None,
         point: str | None,
         key: str | os.PathLike[str] | None,
@@ -34,11 +35,14 @@ class Routes:
         ring: int,
         spool: str | os.PathLike[str] | None,
     ) -> None:
-        if not (
-            isinstance(flow, str) and isinstance(point, str) and isinstance(endpoint, str | None)
-        ):
-            wrong = next(name for name in (flow, point, endpoint) if not isinstance(name, str))
+        listed = endpoint if isinstance(endpoint, list | tuple) else [endpoint]
+        given = [] if endpoint is None else list(listed)
+        endpoints = [text for text in given if isinstance(text, str)]
+        if not (isinstance(flow, str) and isinstance(point, str) and len(endpoints) == len(given)):
+            wrong = next(name for name in (flow, point, *given) if not isinstance(name, str))
             raise TypeError(f"endpoint, flow and point are strings, not {type(wrong).__name__}")
+        if endpoint is not None and not endpoints:
+            raise ValueError("the list of endpoints is empty; name at least one daemon")
         if not all(0 < len(name) <= MAX_ID and name.isprintable() for name in (flow, point)):
             raise ValueError(f"a flow and a point are named in 1 to {MAX_ID} printable characters")
         if operator.index(buffer) < 1 or operator.index(ring) < 0:
@@ -57,33 +61,39 @@ class Routes:
             raise TypeError("a probe needs an endpoint and a key, or else a spool")
         self._key = None
         if self.spool is None:
-            self._take_credentials(endpoint or "", key or "")
+            self._take_credentials(endpoints, key or "")
         elif key is not None:
             from auditd.protocol.keyfile import read_key
 
             with contextlib.suppress(InputError):  # it would only serve to fold
                 self._key = read_key(os.fspath(key))
-        self.where = f"{self.place} at {self.spool or self._family.endpoint}"
+        self.where = f"{self.place} at {self.spool or ', '.join(self._family.endpoints)}"
         self.warn = Warner(self.where)
         self._boot = layout.boot_id()
 
-    def _take_credentials(self, endpoint: str, key: str | os.PathLike[str]) -> None:
-        from auditd.config import values
+    def _take_credentials(self, given: list[str], key: str | os.PathLike[str]) -> None:
+        from auditd.probe.daemons import distinct
         from auditd.probe.spool.family import Family
         from auditd.probe.spool.private import Private
         from auditd.protocol.keyfile import read_credentials
+
+        self._portable = True
+        endpoints = distinct(map(self._checked, given))
+        self._family = Family(endpoints, read_credentials(os.fspath(key), "probe"), self.place)
+        self._key, self._open_private = self._family.credentials.key, Private.open
+
+    def _checked(self, endpoint: str) -> str:
+        from auditd.config import values
 
         # An agent, or a child that has moved, has another working folder.
         here = (
             Path.cwd() if endpoint.lower().startswith("ipc:") and "://@" not in endpoint else Path()
         )
         try:
-            endpoint = values.endpoint(endpoint, bind=False, folder=here)
-            self._portable = True
+            return values.endpoint(endpoint, bind=False, folder=here)
         except ValueError:  # the whole path may be too long
-            endpoint, self._portable = values.endpoint(endpoint, bind=False, folder=Path()), False
-        self._family = Family(endpoint, read_credentials(os.fspath(key), "probe"), self.place)
-        self._key, self._open_private = self._family.credentials.key, Private.open
+            self._portable = False
+            return values.endpoint(endpoint, bind=False, folder=Path())
 
     def open(self, inbox: list[Entry]) -> tuple[Route | None, "Link | None", SpoolWriter | None]:
         """The route, with its link or its writer. None only as the interpreter ends."""

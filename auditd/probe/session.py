@@ -2,6 +2,10 @@
 
 Events go in, each with the probe's own time, and actions come out. A session lasts for one
 connection: `dial` begins it, and a `Redial` ends it.
+
+With several daemons, each `Redial` moves on to the next, and `index` says which that is. One that
+fails is passed over without a pause or a warning. Only a *round*, in which all have failed in turn,
+is followed by a pause, makes the probe more patient, or counts as a refusal.
 """
 
 import math
@@ -24,11 +28,19 @@ _PATIENCE = 5.0
 # Pauses before a new session. After a refusal, only new settings can help.
 _RETRY = 0.1
 _RETRY_REFUSED = 1.0
+# A daemon waits 1.5 s for probes that it has never met, so this passes over three that are paused.
+_FIRST_PATIENCE = 0.4
+# With others to turn to, a daemon is left after this many seconds of silence, or beats if those are
+# longer. A probe speaks at least every second beat, which leaves one for the answer.
+_SILENCE = 3.0
+# The pause after a round grows to this, which still tries each daemon twice a second.
+_LONGEST_RETRY = 0.4
 # A daemon that stops can cut one handshake short. This many in a row have another cause.
 _HANDSHAKES = 3
 _NO_HANDSHAKE = (
     "the handshake fails; are probe.key and daemon.key from one keygen, and is the daemon there?"
 )
+_NO_ANSWER = "no answer from the daemon; evidence is kept until it is back"
 
 
 class Warn(Struct, frozen=True):
@@ -45,9 +57,26 @@ class Redial(Struct, frozen=True):
 Action: TypeAlias = wire.FromProbe | Warn | Redial
 
 
+class _Round(Struct):
+    """The tries since the last welcome, or since the round before."""
+
+    patience: float = _FIRST_PATIENCE  # for a handshake
+    pause: float = _RETRY  # after it
+    failures: int = 0
+    timed_out: bool = False
+    refused: bool = False
+
+    def following(self) -> "_Round":
+        # A connection that is refused says nothing about the speed of the link.
+        patience = min(_PATIENCE, 2 * self.patience) if self.timed_out else self.patience
+        return _Round(patience, min(_LONGEST_RETRY, 2 * self.pause))
+
+
 class Session:
-    def __init__(self, hello: wire.Hello, outbox: Batches) -> None:
+    def __init__(self, hello: wire.Hello, outbox: Batches, daemons: int = 1) -> None:
         self.outbox = outbox
+        # Of the daemon to dial. The end of an identity is random, which spreads the load.
+        self.index = int.from_bytes(hello.probe[-4:]) % daemons
         self.welcomed = False  # at least once
         self.refused = False  # at the last try
         self.rejected = False  # some evidence was of no use
@@ -60,6 +89,9 @@ class Session:
         self.welcome: wire.Welcome | None = None  # on this connection
         self._hello = structs.replace(hello, syntaxes=list(SYNTAXES[1:]))
         self._handshakes_failed = 0
+        self._daemons, self._several, self._round = daemons, daemons > 1, _Round()
+        self._unanswered = math.inf  # the first dial since any daemon spoke
+        self._breaks = 0  # connections that were lost or fell silent since the last ack
         self._actions: list[Action] = []
 
     @property
@@ -75,6 +107,9 @@ class Session:
         self._heard: float | None = now
         self._connected = False
         self.outbox.mark(now)  # a proxy may hang up before the first tick
+        self._unanswered = min(self._unanswered, now)
+        if self._several and now - self._unanswered >= _WARN_AFTER:
+            self._actions.append(Warn(_NO_ANSWER))
 
     def connected(self, now: float) -> None:
         self._connected, self._handshakes_failed, outbox = True, 0, self.outbox
@@ -84,23 +119,48 @@ class Session:
 
     def disconnected(self) -> None:
         if self._connected:
-            self._actions += Warn("the connection was lost"), Redial(_RETRY)
-            return
+            self._note_break("the connection was lost")
+            return self._redial(_RETRY)
         self._handshakes_failed += 1
-        if self._handshakes_failed >= _HANDSHAKES:
+        if self._handshakes_failed >= _HANDSHAKES * self._daemons:
             self._actions.append(Warn(_NO_HANDSHAKE))
-        self._actions.append(Redial(3 * _RETRY))
+        self._redial(3 * _RETRY)
+
+    def unreachable(self) -> None:
+        """Nothing listens there, or the name has no address. One daemon alone is just awaited."""
+        if self._several:
+            self._redial(_RETRY)
 
     def failed(self, error: Exception) -> None:
-        self._actions += Warn(f"the connection failed: {error}"), Redial(_RETRY_REFUSED)
+        self._actions.append(Warn(f"the connection failed: {error}"))
+        self._redial(_RETRY_REFUSED)
+
+    def _note_break(self, problem: str) -> None:
+        """Moving to another daemon is no problem, unless the last move has not helped."""
+        if self._breaks or not self._several:
+            self._actions.append(Warn(problem))
+        self._breaks += 1
+
+    def _redial(self, pause: float, *, refused: bool = False) -> None:
+        """`pause` holds for a daemon that is the only one, or that had welcomed the probe."""
+        self.index = (self.index + 1) % self._daemons
+        if self._several and self.welcome is None:
+            current = self._round
+            current.failures += 1
+            current.refused |= refused
+            pause, refused = 0.0, False
+            if current.failures == self._daemons:
+                pause = _RETRY_REFUSED if current.refused else current.pause
+                refused, self._round = current.refused, current.following()
+        self.refused |= refused
+        self._actions.append(Redial(pause))
 
     def receive(self, message: wire.FromDaemon, now: float) -> None:
-        self._heard = now
+        self._heard, self._unanswered = now, math.inf
         if isinstance(message, wire.Refusal):
             if not message.again:
-                self.refused = True
                 self._actions.append(Warn(f"refused: {message.reason}"))
-            self._actions.append(Redial(_RETRY if message.again else _RETRY_REFUSED))
+            self._redial(_RETRY if message.again else _RETRY_REFUSED, refused=not message.again)
         elif isinstance(message, wire.Welcome | wire.Ack):
             # The daemon's clock read this some time ago, so times given in it are never too late.
             self._offset = message.clock - now
@@ -117,10 +177,12 @@ class Session:
             self.outbox.learn(message.rules, message.stamp)
             self.welcome, self.welcomed, self.refused = message, True, False
             self.next_beat = self._next_seal = -math.inf
-            self._sent = message.acked
-        elif message.error is not None:
-            self.rejected = True
-            self._actions.append(Warn(message.error))
+            self._sent, self._round = message.acked, _Round()
+        else:
+            self._breaks = 0
+            if message.error is not None:
+                self.rejected = True
+                self._actions.append(Warn(message.error))
         self._acknowledge(message.acked if isinstance(message, wire.Welcome) else message.seq)
 
     def _acknowledge(self, seq: int) -> None:
@@ -130,19 +192,34 @@ class Session:
     def tick(self, now: float) -> float:
         """Send what is due. Returns the time of the next tick, unless an event comes first."""
         self._heard = now if self._heard is None else self._heard
-        silence, welcome = now - self._heard, self.welcome
-        patience = _PATIENCE if welcome is None else max(2.0, min(10.0, welcome.timeout / 3))
-        if silence >= (_WARN_AFTER if welcome is None else patience):
-            self._actions.append(
-                Warn("no answer from the daemon; evidence is kept until it is back")
-            )
-        if silence >= patience:
-            self._actions.append(Redial(0.0))
+        welcome, limit = self.welcome, self._heard + self._patience()
+        since = self._unanswered if self._several else self._heard
+        if welcome is None and now - since >= _WARN_AFTER:
+            self._actions.append(Warn(_NO_ANSWER))
+        if now >= limit:
+            if welcome is None:
+                self._round.timed_out = True
+            else:
+                self._note_break(_NO_ANSWER)
+            self._redial(0.0)
             return now
         if welcome is not None:
             return self._transmit(welcome, now)
         self.outbox.mark(now)
-        return now + _IDLE_PERIOD
+        return min(now + _IDLE_PERIOD, limit if self._several else math.inf)
+
+    def _patience(self) -> float:
+        """How long a silence ends this connection."""
+        if (welcome := self.welcome) is None:
+            if not self._several:
+                return _PATIENCE
+            # After a handshake the daemon is alive, and its welcome may be waiting for a disk.
+            return max(self._round.patience, _SILENCE if self._connected else 0.0)
+        patience = max(2.0, min(10.0, welcome.timeout / 3))
+        # Once a move has not helped, it may be that a large batch is crossing a slow link.
+        if self._several and not self._breaks:
+            return min(patience, _SILENCE * max(1.0, welcome.beat))
+        return patience
 
     def _transmit(self, welcome: wire.Welcome, now: float) -> float:
         outbox = self.outbox

@@ -1,35 +1,46 @@
 """Joins a forwarder to a daemon on the network, with a connection for each ring."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import zmq
 
 from auditd.kernel.native import Lock
-from auditd.probe.channel import Channel, SharedContext
+from auditd.probe.channel import Change, Channel, SharedContext
+from auditd.probe.daemons import Addresses
 from auditd.probe.spool.folder import Folder
 from auditd.probe.spool.forwarder import Dial, Forwarder, HangUp, Problem, Send
 from auditd.probe.spool.source import Source
 from auditd.protocol import wire
 from auditd.protocol.keyfile import Credentials
 
+# A socket for each try of each ring would take a whole core while a cluster is down. So at a daemon
+# that was unreachable this recently, one ring tries for all, this often.
+_DEAD_FOR, _TRY_PERIOD = 1.0, 0.05
+
 
 class Agent:
     def __init__(
         self,
         folder: Folder,
-        endpoint: str,
+        endpoints: Sequence[str],
         credentials: Credentials,
         report: Callable[[Problem], None],
     ) -> None:
-        self.forwarder = Forwarder(folder, credentials.key, time.monotonic(), files_each=6)
+        self.forwarder = Forwarder(
+            folder, credentials.key, time.monotonic(), files_each=6, daemons=len(endpoints)
+        )
         self.heard = time.monotonic()  # from the daemon
-        self._endpoint, self._credentials, self._report = endpoint, credentials, report
+        self._addresses, self._credentials, self._report = Addresses(endpoints), credentials, report
         self._channels: dict[Source, tuple[Channel, list[int]]] = {}
         # Asking libzmq about each socket would cost more than all the rest, so its descriptors are
         # polled. They signal only changes, so a socket that has been used is looked at regardless.
         self._poller, self._sources = zmq.Poller(), dict[int, Source]()
         self._used: set[Source] = set()
+        # By a daemon's index in the list: when it was last unreachable, and last dialled.
+        self._dead: dict[int, float] = {}
+        self._dialled: dict[int, float] = {}
 
     def run(self, done: Callable[[], bool]) -> None:
         """`done` is asked after each tick."""
@@ -65,8 +76,12 @@ class Agent:
             self._act()
             if source not in self._channels:
                 return
-        for connected in channel.changes() if monitor else ():
-            if not connected:
+        for change in channel.changes() if monitor else ():
+            if change is Change.UNREACHABLE:
+                self._dead[source.session.index] = now = time.monotonic()
+                return self.forwarder.unreachable(source, now)
+            self._dead.pop(source.session.index, None)
+            if change is Change.DISCONNECTED:
                 return self.forwarder.disconnected(source, time.monotonic())
             self.forwarder.connected(source, time.monotonic())
 
@@ -88,13 +103,24 @@ class Agent:
         if isinstance(action, HangUp):
             self._hang_up(source)
         elif isinstance(action, Dial):
-            channel = Channel(self._context, self._endpoint, self._credentials)
+            if (endpoint := self._worth_dialling(source.session.index)) is None:
+                return self.forwarder.unreachable(source, time.monotonic())
+            hurried = self._addresses.several
+            channel = Channel(self._context, endpoint, self._credentials, hurried=hurried)
             self._channels[source] = channel, (fds := [channel.socket.FD, channel.monitor.FD])
             for fd in fds:
                 self._sources[fd] = source
                 self._poller.register(fd, zmq.POLLIN)
         elif source in self._channels:
             self._channels[source][0].send(action.message)
+
+    def _worth_dialling(self, index: int) -> str | None:
+        now = time.monotonic()
+        dead = now < self._dead.get(index, -math.inf) + _DEAD_FOR
+        if dead and now < self._dialled[index] + _TRY_PERIOD:
+            return None
+        self._dialled[index] = now
+        return self._addresses.find(index)
 
     def _hang_up(self, source: Source) -> None:
         if source in self._channels:

@@ -156,8 +156,8 @@ def _become_owner() -> None:
 
 def main() -> None:
     try:
-        orders = tuple[str, str, int, str, str, bytes, bytes, bytes]
-        path, endpoint, parent, p, r, *curve = msgspec.msgpack.decode(
+        orders = tuple[str, str | list[str], int, str, str, bytes, bytes, bytes]
+        path, daemons, parent, p, r, *curve = msgspec.msgpack.decode(
             os.read(0, 1 << 16), type=orders
         )
         os.chdir("/")
@@ -167,7 +167,9 @@ def main() -> None:
         _become_owner()
         _adopt_orphans(path)
         credentials = Credentials(Key(int(p, 16), int(r, 16)), *curve)
-        agent = Agent(Folder(path, 3), endpoint, credentials, functools.partial(_report, {}))
+        # An application that was started before an upgrade gives one string.
+        endpoints = [daemons] if isinstance(daemons, str) else daemons
+        agent = Agent(Folder(path, 3), endpoints, credentials, functools.partial(_report, {}))
         agent.run(_Life(agent, parent).over)
     finally:
         # An application that runs as process 1 reaps it, and may read much into an exit code.

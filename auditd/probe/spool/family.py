@@ -14,6 +14,7 @@ import posix
 import stat
 import sys
 import time
+from collections.abc import Sequence
 
 import msgspec
 
@@ -55,15 +56,18 @@ def _interpreter() -> str | None:
 
 
 class Family:
-    """The processes of one user and one session that report to one daemon."""
+    """The processes of one user and one session that report to the same daemons."""
 
-    def __init__(self, endpoint: str, credentials: Credentials, place: Place) -> None:
-        self.endpoint, self.credentials = endpoint, credentials
+    def __init__(
+        self, endpoints: str | Sequence[str], credentials: Credentials, place: Place
+    ) -> None:
+        self.endpoints = (endpoints,) if isinstance(endpoints, str) else tuple(endpoints)
+        self.credentials = credentials
         try:
             network = os.stat("/proc/self/ns/net").st_ino
         except OSError:
             network = 0
-        self._purpose = f"spool {endpoint} {network}"
+        self._purpose = f"spool {' '.join(sorted(self.endpoints))} {network}"
         self.children = Children(self._secret, spool.stem(place, bytes(16))[:-32], self._serve)
         # A process of root's that starts agents for children that no longer may.
         self.guardian: int | None = None
@@ -152,7 +156,7 @@ class Family:
         self, folder: str, held: int, parent: int, speaks: bool, closing: contextlib.ExitStack
     ) -> int:
         key, *curve = self.credentials
-        orders = folder, self.endpoint, parent, f"{key.p:x}", f"{key.r:x}", *curve
+        orders = folder, self.endpoints, parent, f"{key.p:x}", f"{key.r:x}", *curve
         pipe = os.pipe()
         for fd in pipe:
             closing.callback(posix.close, fd)

@@ -57,9 +57,12 @@ Action: TypeAlias = Dial | HangUp | Send | Problem
 
 
 class Forwarder:
-    def __init__(self, folder: Folder, key: Key, now: float, files_each: int = 2) -> None:
+    def __init__(
+        self, folder: Folder, key: Key, now: float, files_each: int = 2, daemons: int = 1
+    ) -> None:
         """`files_each` is how many open files a ring takes, with its connection."""
         self.folder, self._key, self._files_each = folder, key, files_each
+        self._daemons = daemons
         self.rings: dict[str, RingSource] = {}  # by stem
         # Points that are blind while the folder is in trouble, beside those that have had rings.
         self.expected: Collection[Place] = ()
@@ -93,6 +96,10 @@ class Forwarder:
         source.session.disconnected() if error is None else source.session.failed(error)
         self._collect(source, now)
 
+    def unreachable(self, source: Source, now: float) -> None:
+        source.session.unreachable()
+        self._collect(source, now)
+
     def receive(self, source: Source, message: wire.FromDaemon, now: float) -> None:
         if isinstance(message, wire.Welcome):
             if message.closed:
@@ -103,7 +110,6 @@ class Forwarder:
         source.hear(message, now)
         if source.batches.sealed or source.finished or isinstance(message, wire.Welcome):
             source.idle_until = -math.inf
-        source.refused_at = min(source.refused_at, now) if source.session.refused else math.inf
         self._collect(source, now)
         if isinstance(source, RingSource):  # last, so that a refused writer can read the reason
             source.publish()
@@ -135,8 +141,11 @@ class Forwarder:
                 pause = min(pause, _AWAITING if source.news(now) is not News.URGENT else 0.0)
             elif news:
                 pause = min(pause, _BUSY)
-            if source.dial_at is not None and not self._dial(source, now):
-                continue
+            if source.dial_at is not None:
+                if not self._dial(source, now):
+                    continue
+                if self._daemons > 1:  # a dead one is known at once
+                    pause = min(pause, _AWAITING)
             if news is News.URGENT or now >= (source.due if news else source.idle_until):
                 place = source.place
                 session.ceiling = min(unmet.get(place, math.inf), waiting.get(place, math.inf))
@@ -167,6 +176,7 @@ class Forwarder:
         return False
 
     def _collect(self, source: Source, now: float) -> None:
+        source.refused_at = min(source.refused_at, now) if source.session.refused else math.inf
         for action in source.session.take_actions():
             if isinstance(action, Warn):
                 source.tell_writer(action.problem)
@@ -241,7 +251,9 @@ class Forwarder:
         self._waiting.pop(stem, None)
         path, complain = os.path.join(self.folder.path, stem), partial(self._complain, place)
         try:
-            self.rings[stem] = RingSource(path, place, identity, self._key, now, unix, complain)
+            self.rings[stem] = RingSource(
+                path, place, identity, self._key, now, unix, complain, self._daemons
+            )
         except Unreadable as problem:
             return self._ignore(stem, str(problem))
         self._new[stem] = now + _OWN_RULES_WAIT
@@ -274,7 +286,7 @@ class Forwarder:
                 *(ring.place for ring in self.rings.values()),
             }
             for place in places - self._stand_ins.keys():
-                self._stand_ins[place] = StandIn(place, reason, self._key, since)
+                self._stand_ins[place] = StandIn(place, reason, self._key, since, self._daemons)
         for stand_in in self._stand_ins.values():
             stand_in.gaps.over = reason is None or self.ending
 

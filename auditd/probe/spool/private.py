@@ -91,7 +91,7 @@ class Private(Spooled):
                 self._held = folder
         if self._held is not None:
             self._warn("no agent process would start, so a thread forwards its evidence")
-            agent = Agent(Folder(path, self._held), family.endpoint, family.credentials, _ignore)
+            agent = Agent(Folder(path, self._held), family.endpoints, family.credentials, _ignore)
             try:
                 agent.run(lambda: self._pulse() and agent.forwarder.empty)
             finally:

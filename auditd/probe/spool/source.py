@@ -19,10 +19,10 @@ _LOCK_PERIOD = 0.1
 
 
 class Source:
-    def __init__(self, batches: Batches, place: Place, name: str, key: Key) -> None:
+    def __init__(self, batches: Batches, place: Place, name: str, key: Key, daemons: int) -> None:
         self.batches, self.place = batches, place
         hello = wire.Hello(batches.identity, *place, Fingerprint(key).tag(), name)
-        self.session = Session(hello, batches)
+        self.session = Session(hello, batches, daemons)
         self.dial_at: float | None = -math.inf  # None while it has a connection
         # When its session is next to tick: with news, and at the latest.
         self.due = self.idle_until = -math.inf
@@ -61,6 +61,7 @@ class RingSource(Source):
         now: float,
         unix: float,
         complain: Callable[[str, bool], None],
+        daemons: int = 1,
     ) -> None:
         """`path` has no suffix. Raises Unreadable if not even the ring's point can be told."""
         self._ring, self._evidence = RingFile(path + spool.RING, place), EvidenceFile(path)
@@ -77,7 +78,7 @@ class RingSource(Source):
         self.drain = Drain(self._ring, self._evidence, identity, header, key, complain)
         if usable:
             self.drain.restore(now)
-        super().__init__(self.drain, header.place, header.name, key)
+        super().__init__(self.drain, header.place, header.name, key, daemons)
         self.session.welcomed = self.drain.state.welcomed
         self._lock_at, self._status, self._noted = -math.inf, -1, True
 
@@ -144,10 +145,10 @@ class _Gaps(Batches):
 class StandIn(Source):
     """It stands for the writers that cannot make a ring, and says that their point is blind."""
 
-    def __init__(self, place: Place, reason: str, key: Key, since: float) -> None:
+    def __init__(self, place: Place, reason: str, key: Key, since: float, daemons: int = 1) -> None:
         self.gaps = _Gaps(os.urandom(16), key, since, limit=0, ring=0)
         self.gaps.reason = reason
-        super().__init__(self.gaps, place, "the spool", key)
+        super().__init__(self.gaps, place, "the spool", key, daemons)
 
     @property
     def finished(self) -> bool:
