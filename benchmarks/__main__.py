@@ -15,6 +15,7 @@ SUITES = (
     "memory",
     "backlog",
     "probes",
+    "cluster",
     "spool",
     "programs",
     "windows",

@@ -20,6 +20,7 @@ from auditd import keyfile
 Line = dict[str, Any]
 SIZE = 100
 PATIENCE = 300
+STORED = 'interval = "1s"\nstate_dir = "state"\n'
 # `make bench` installs it there.
 _RELEASE = Path(sys.prefix, "release")
 
@@ -41,6 +42,7 @@ class Daemon:
         self.key = folder / "probe.key"
         self.reports: dict[tuple[str, str], Line] = {}
         self.findings: list[Line] = []
+        self.flows: set[str] = set()  # in a cluster
         self._process, self._folder = process, folder
         self._lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=self._read, daemon=True).start()
@@ -57,6 +59,11 @@ class Daemon:
         line: Line = json.loads(raw)
         if line["event"] == "report":
             self.reports[line["flow"], line["point"]] = line
+        elif line["event"] == "flow_taken":
+            self.flows.add(line["flow"])
+        elif line["event"] in ("flow_released", "flow_lost"):
+            self.flows.discard(line["flow"])
+            self.reports = {at: it for at, it in self.reports.items() if at[0] != line["flow"]}
         elif line["event"] == "finding":
             self.findings.append(line)
         return line
@@ -114,17 +121,25 @@ def daemon(settings: str, *, released: bool = False, timed: bool = False) -> Ite
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         keyfile.generate(folder)
-        (folder / "audit.toml").write_text(settings)
-        module = ["benchmarks.timed", f"{folder}/pause"] if timed else ["auditd"]
-        command = [sys.executable, "-m", *module, "run", "--config", f"{folder}/audit.toml"]
-        where = _RELEASE if released else None  # `-m` looks there first
-        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=where) as process:
-            try:
-                running = Daemon(process, folder)
-                running.wait_ready()
-                yield running
-            finally:
-                process.kill()
+        with launched(folder, settings, released=released, timed=timed) as running:
+            running.wait_ready()
+            yield running
+
+
+@contextmanager
+def launched(
+    folder: Path, settings: str, *, released: bool = False, timed: bool = False
+) -> Iterator[Daemon]:
+    """In a folder that has the keys."""
+    (folder / "audit.toml").write_text(settings)
+    module = ["benchmarks.timed", f"{folder}/pause"] if timed else ["auditd"]
+    command = [sys.executable, "-m", *module, "run", "--config", f"{folder}/audit.toml"]
+    where = _RELEASE if released else None  # `-m` looks there first
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=where) as process:
+        try:
+            yield Daemon(process, folder)
+        finally:
+            process.kill()
 
 
 Pair = tuple["zmq.Socket[bytes]", "zmq.Socket[bytes]"]
@@ -161,9 +176,9 @@ def tapped(
         context.destroy(linger=0)
 
 
-def probed(flows: int = 1, flow: str = "", sources: int = 1) -> str:
-    """Settings for flows of probes, with state on."""
-    settings = 'interval = "1s"\nstate_dir = "state"\n'
+def probed(flows: int = 1, flow: str = "", sources: int = 1, top: str = STORED) -> str:
+    """Settings for flows of probes, by default with state on."""
+    settings = top
     settings += 'probes = {bind = "tcp://127.0.0.1:*", key = "daemon.key"}\n'
     points = f"points = {{sent.sources = {sources}, received.sources = {sources}}}"
     return settings + "".join(f"[flows.{n}]\n{flow}\n{points}\n" for n in range(flows))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from auditd.audit.actions import Action, Checkpoint, Journal, Ready
+from auditd.audit.actions import Action, Checkpoint, Journal, Notice, Ready
 from auditd.audit.events import PeerEvent, TapRead, TapSpec
 from auditd.audit.flow import FlowAudit
 from auditd.audit.naming import Namer, Steps
@@ -89,7 +89,14 @@ class Audit:
 
     def stranger(self, reason: str, peer: str | None, now: float) -> None:
         """A connection to the probes' socket was refused, or its handshake failed."""
-        self._sessions.refuse_stranger(reason, peer, now)
+        self.note_stranger(reason, peer, now)
+        self._actions.append(
+            Notice("probe_refused", {"reason": reason}, {"peer": peer} if peer else {})
+        )
+
+    def note_stranger(self, reason: str, peer: str | None, now: float) -> None:
+        """The same for findings to tell, with no log line."""
+        self._sessions.note_stranger(reason, peer, now)
 
     def probes_read(self, now: float) -> None:
         """A round of frames is over."""
@@ -99,21 +106,24 @@ class Audit:
     def stored(self, journal: Journal, now: float) -> None:
         self._sessions.release(journal, now)
 
-    def tick(self, now: float, stall: float = 0.0, *, congested: bool = False) -> None:
+    def tick(
+        self, now: float, stall: float = 0.0, *, congested: bool = False, cut_off: bool = False
+    ) -> None:
         """It is now this time, and every tap has been visited.
 
         `stall` is the longest that the process did not run since the last tick. `congested` says
-        that probes are not being read, because the disk is behind.
+        that probes are not being read, because the store is behind. `cut_off` says that some may
+        have no way here, so that they could not even say hello.
         """
         previous, self._ticked = self._ticked, now
         self._sessions.listened = now
-        deaf = now - previous > self._period + _DEAF or congested
+        deaf = now - previous > self._period + _DEAF or congested or cut_off
         for flow in self.flows.values():
             for tapped in flow.tapped.values():
                 tapped.tick(now, previous, stall)
             for point in flow.probed.values():
                 if deaf:
-                    point.excuse_silence(previous, now, stalled=stall > _DEAF)
+                    point.excuse_silence(previous, now, stalled=stall > _DEAF or cut_off)
                 if point.tick(now, self._sessions.timeout, flow.has_traffic):
                     self._sessions.end_sessions(lambda probe, own: probe not in own.state.live)
         self._busy = list(self._ledgers())
@@ -178,16 +188,18 @@ class Audit:
         sessions.end_sessions(lambda _, point: everyone or point.flow.name in old)
         return [flow for name, flow in old.items() if name not in self.flows]
 
-    def acknowledge(self, name: str | None) -> list[str]:
-        """Clear the record of a flow, or of all. Returns their names."""
+    def select(self, name: str | None) -> list[str]:
+        """The flow that a user has named, or else all."""
         if name is not None and name not in self.flows:
             hint = values.suggestion(name, list(self.flows)[:20])
             raise InputError(f'the daemon has no flow "{name}"; {hint}')
-        names = list(self.flows) if name is None else [name]
-        for flow in names:
+        return list(self.flows) if name is None else [name]
+
+    def acknowledge(self, name: str | None) -> None:
+        """Clear the record of a flow, or of all."""
+        for flow in self.select(name):
             for ledger in self.flows[flow].ledgers.values():
                 ledger.acknowledge()
-        return names
 
     def abandon(self) -> None:
         """The duration is over, so stop waiting for evidence."""
@@ -208,6 +220,12 @@ class Audit:
             for probed in flow.probed.values():
                 probed.note_settled(now)
         return Checkpoint(now, self.checkpoint(now, flows).flows, reports)
+
+    def rewind(self) -> None:
+        """Have the next checkpoint rest on no earlier one."""
+        for flow in self.flows.values():
+            for gatherer in flow.gatherers.values():
+                gatherer.rewind()
 
     def gather(self) -> Iterator[None]:
         """Do the bulk of the next checkpoint's work, in short steps between which events may come.

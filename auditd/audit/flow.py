@@ -169,6 +169,7 @@ class FlowAudit:
         return StoredFlow(
             encode(_Stored(migration.FORMAT, entries, probed, self._parts.state, self._retired)),
             histories,
+            whole=sum(history.whole for history in histories.values()) == len(self.gatherers),
         )
 
     def restore(self, stored: StoredFlow, now: float) -> None:

@@ -109,7 +109,9 @@ class ProbedPoint(Point):
 
     def excuse_silence(self, start: float, now: float, *, stalled: bool = True) -> None:
         """The daemon was not listening since `start`, so no probe is to blame for that."""
-        if stalled:
+        if stalled and self._absences and self._absences[-1].end >= start:
+            self._absences[-1] = self._absences[-1]._replace(end=now)
+        elif stalled:
             self._absences.append(_Absence(start, now))
         for probe in self.state.live.values():
             probe.heard = min(now, probe.heard + now - start)

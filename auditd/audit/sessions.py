@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from msgspec import structs
@@ -19,6 +19,11 @@ from auditd.protocol import wire
 
 # Frames a second from one connection. A probe that flushes in a tight loop sends under 1,000.
 MAX_RATE = 5_000
+
+
+def no_such_flow(name: str, flows: Iterable[str]) -> wire.ProtocolError:
+    hint = values.suggestion(name, list(flows)[:20])
+    return wire.ProtocolError(f'there is no flow "{name}"; {hint}')
 
 
 class _Session(NamedTuple):
@@ -86,11 +91,9 @@ class Sessions:
             remember(self.refusals, event)
         self._actions.append(Notice("probe_refused", {"reason": reason, **place}))
 
-    def refuse_stranger(self, reason: str, peer: str | None, now: float) -> None:
+    def note_stranger(self, reason: str, peer: str | None, now: float) -> None:
         """A connection failed before it could say who it is."""
         remember(self.refusals, Event("probe_refused", now, now, probe=peer, reason=reason))
-        detail: dict[str, object] = {"peer": peer} if peer else {}
-        self._actions.append(Notice("probe_refused", {"reason": reason}, detail))
 
     def end_round(self) -> None:
         """Have the frames so far stored together, as the commit is what takes the time."""
@@ -105,8 +108,7 @@ class Sessions:
 
     def _find_point(self, hello: wire.Hello) -> ProbedPoint:
         if (flow := self._flows.get(hello.flow)) is None:
-            hint = values.suggestion(hello.flow, list(self._flows)[:20])
-            raise wire.ProtocolError(f'there is no flow "{hello.flow}"; {hint}')
+            raise no_such_flow(hello.flow, self._flows)
         if hello.point not in flow.settings.points:
             hint = values.suggestion(hello.point, flow.settings.points)
             raise wire.ProtocolError(f'flow "{hello.flow}" has no point "{hello.point}"; {hint}')

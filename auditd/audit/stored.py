@@ -20,6 +20,8 @@ class StoredFlow(NamedTuple):
     histories: dict[HistoryName, History]
     # It comes from a backup, so later evidence may have been acknowledged and be gone.
     rolled_back: bool = False
+    # Its histories are all there, and all whole.
+    whole: bool = False
 
 
 class Piece(NamedTuple):

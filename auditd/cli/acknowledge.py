@@ -3,14 +3,9 @@ from pathlib import Path
 import click
 
 from auditd import config
-from auditd.cli.exits import Exit
 from auditd.daemon import control
-from auditd.errors import InputError
+from auditd.errors import InputError, Unreachable
 from auditd.text import printable
-
-
-class _Unreachable(click.ClickException):
-    exit_code = Exit.INCONCLUSIVE
 
 
 @click.command("acknowledge")
@@ -22,13 +17,23 @@ def command(file: Path, flow: str | None) -> None:
     It resets overall, missing and unresolved. Totals and stored findings stay.
     """
     settings = config.load(file)
+    if settings.cluster is not None:
+        from auditd.cluster import commands
+
+        flows = commands.acknowledge(settings, flow)
+    else:
+        flows = _ask_daemon(settings, flow)
+    what = printable(flows[0]) if len(flows) == 1 else f"{len(flows):,} flows"
+    click.echo(f"Acknowledged {what}. Totals and stored findings stay.")
+
+
+def _ask_daemon(settings: config.Settings, flow: str | None) -> list[str]:
     try:
         reply = control.request(settings, flow)
     except (ConnectionRefusedError, FileNotFoundError):
-        raise _Unreachable(printable(f"no daemon is running with {file} on this machine")) from None
+        raise Unreachable(f"no daemon is running with {settings.file} on this machine") from None
     except OSError as error:
-        raise _Unreachable(f"the daemon did not confirm: {error.strerror or error}") from None
+        raise Unreachable(f"the daemon did not confirm: {error.strerror or error}") from None
     if reply.error is not None:
         raise InputError(reply.error)
-    what = printable(reply.flows[0]) if len(reply.flows) == 1 else f"{len(reply.flows):,} flows"
-    click.echo(f"Acknowledged {what}. Totals and stored findings stay.")
+    return reply.flows

@@ -18,6 +18,9 @@ def command(file: Path, force: bool, target: Path) -> None:
     The daemon may be running. The copy holds the key.
     """
     settings = config.load(file)
+    if settings.cluster is not None:
+        mend = "back up its streams with NATS's own tools"
+        raise InputError(f"{settings.where('cluster')}: its state is in NATS; {mend}")
     if settings.state_dir is None:
         raise InputError(f"{settings.where('state_dir')}: is not set, so there is no state to copy")
     backup.back_up(settings.state_dir, target, replace=force)

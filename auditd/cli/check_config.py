@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from auditd import config
+from auditd.config.cluster import shown
 from auditd.text import as_text, printable
 
 
@@ -12,10 +13,11 @@ from auditd.text import as_text, printable
 def command(file: Path) -> None:
     """Validate a settings file, and print it as understood."""
     settings = config.load(file)
-    settings.credentials()
-    for name, flow in settings.flows.items():
-        for point in flow.points:
-            settings.curve_keys(name, point)
+    settings.check_files()
+    if settings.cluster is not None:
+        from auditd.state.jetstream.options import client_options
+
+        client_options(settings)
     for line in _lines(settings):
         click.echo(printable(line))
     for warning in settings.warnings():
@@ -26,6 +28,10 @@ def _lines(settings: config.Settings) -> Iterator[str]:
     yield f"reports every {settings.interval:g}s"
     if settings.state_dir is not None:
         yield f"state in {settings.state_dir}, findings kept for {settings.retention / 86400:g}d"
+    if (cluster := settings.cluster) is not None:
+        servers = ", ".join(map(shown, cluster.nats))
+        yield f"cluster {cluster.name} on {servers}, replicas {cluster.replicas}"
+        yield f"findings kept for {settings.retention / 86400:g}d"
     if settings.http is not None:
         yield "http on {} port {}".format(*settings.http.listen)
     if settings.probes is not None:

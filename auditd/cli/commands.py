@@ -10,7 +10,7 @@ import click
 from auditd import __version__
 from auditd.cli import streams
 from auditd.cli.exits import Exit
-from auditd.errors import InputError
+from auditd.errors import InputError, Unreachable
 from auditd.fingerprint import kernel_name
 from auditd.text import printable
 
@@ -38,9 +38,10 @@ def _exit_codes() -> Iterator[None]:
     """Click ends an interrupt, a broken pipe and an EOFError with 1, which means a mismatch."""
     try:
         yield
-    except InputError as error:
+    except (InputError, Unreachable) as error:
         streams.say(f"Error: {printable(str(error))}")
-        raise click.exceptions.Exit(Exit.BAD_INPUT) from None
+        code = Exit.BAD_INPUT if isinstance(error, InputError) else Exit.INCONCLUSIVE
+        raise click.exceptions.Exit(code) from None
     except KeyboardInterrupt:
         streams.say("Interrupted before a verdict.")
         raise click.exceptions.Exit(Exit.INCONCLUSIVE) from None

@@ -3,6 +3,7 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from auditd.log import console
 from auditd.log.lines import Line, listing, shown
 from auditd.log.outcomes import Outcome, Outcomes, still_open
 from auditd.state import store
+from auditd.state.interface import OUTCOMES, Findings
 from auditd.text import printable
 
 
@@ -46,12 +48,12 @@ def command(
     The daemon may be running.
     """
     settings = config.load(file)
-    if settings.state_dir is None:
+    if settings.state_dir is None and settings.cluster is None:
         raise InputError(f"{settings.where('state_dir')}: is not set, so no findings are stored")
     earliest = 0 if since is None else _moment("--since", since)
     latest = 1e18 if until is None else _moment("--until", until)
     listed = 0
-    for whole in _stored(settings.state_dir, earliest, latest, equal):
+    for whole in _stored(settings, earliest, latest, equal):
         if (line := still_open(whole) if only_open else whole) is None:
             continue
         if wanted is not None:
@@ -68,24 +70,35 @@ def command(
         click.echo("Nothing is open." if only_open else "No findings.")
 
 
+def _opened(settings: config.Settings, flow: str | None) -> AbstractContextManager[Findings]:
+    if settings.state_dir is not None:
+        return store.opened(settings.state_dir)
+    from auditd.cluster import commands
+
+    return contextlib.nullcontext(commands.read_findings(settings, flow))
+
+
 def _stored(
-    folder: Path, since: float, until: float, equal: dict[str, str | None]
+    settings: config.Settings, since: float, until: float, equal: dict[str, str | None]
 ) -> Iterator[Line]:
     """Apart from the printing, so that a failure of that is not blamed on the state."""
-    with store.opened(folder) as reader:
+    flow, point, kind = equal["flow"], equal["point"], equal["kind"]
+    with _opened(settings, flow) as reader:
         last = reader.last_finding()  # a later one may have outcomes that are not read
-        outcomes = _outcomes(reader, since, equal["flow"], equal["point"])
-        for row in reader.findings(since=since, until=until, unlogged=False, last=last, **equal):
+        outcomes = _outcomes(reader, since, flow, point)
+        for row in reader.findings(
+            since=since, until=until, last=last, flow=flow, point=point, kind=kind
+        ):
             yield shown(outcomes[row.flow, row.point].apply(json.loads(row.line)))
 
 
 def _outcomes(
-    reader: store.Reader, since: float, flow: str | None, point: str | None
+    reader: Findings, since: float, flow: str | None, point: str | None
 ) -> defaultdict[tuple[str, str], Outcomes]:
     outcomes: defaultdict[tuple[str, str], Outcomes] = defaultdict(Outcomes)
     for row in reader.findings(since=since, flow=flow, point=point, kind="late"):
         outcomes[row.flow, row.point].add_late(json.loads(row.line))
-    for row in reader.findings(since=since, flow=flow, point=point, kind=store.OUTCOMES):
+    for row in reader.findings(since=since, flow=flow, point=point, kind=OUTCOMES):
         outcomes[row.flow, row.point].add(msgspec.json.decode(row.line, type=list[Outcome]))
     return outcomes
 

@@ -40,11 +40,18 @@ def command(file: Path | None, duration: str | None, log_format: str | None, **f
     if sys.stdout is None:
         raise InputError("standard output is closed, so there is nowhere to report")
 
+    log_format = log_format or ("console" if sys.stdout.isatty() else "json")
+    if settings.cluster is not None:
+        if seconds is not None:
+            mend = "run `bus-auditd status --overall` for the cluster's"
+            raise InputError(f"--duration: one daemon of a cluster has no verdict; {mend}")
+        from auditd.cluster import service as clustered
+
+        return clustered.run(settings, log_format)
+
     from auditd.daemon import service
 
-    overall = service.run(
-        settings, seconds, log_format or ("console" if sys.stdout.isatty() else "json")
-    )
+    overall = service.run(settings, seconds, log_format)
     sys.exit(0 if overall is None else exit_code(overall))
 
 

@@ -6,6 +6,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import urlsplit
@@ -16,8 +17,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from auditd.cli.exits import Exit, exit_code
-from auditd.errors import InputError
+from auditd.cli.exits import exit_code
+from auditd.errors import InputError, Unreachable
 from auditd.ledger import KINDS, STATUSES
 from auditd.log.console import COLOURS
 from auditd.text import printable
@@ -57,20 +58,24 @@ class _Report(msgspec.Struct):
             raise ValueError("unknown status")
 
 
+class _Cluster(msgspec.Struct):
+    name: str
+    daemons: list[str]
+    owners: dict[str, str | None]
+    problem: str | None = None
+
+
 class _Status(msgspec.Struct):
     reports: list[_Report]
     stale: bool = False
     unreported: int = 0
     last_report: str | None = None
+    cluster: _Cluster | None = None
 
 
-class _Unreachable(click.ClickException):
-    # Nothing is known of the bus, and the command was used rightly.
-    exit_code = Exit.INCONCLUSIVE
-
-    def __init__(self, url: str, cause: object) -> None:
-        mend = "is the daemon running, with this address as --http or as listen under [http]?"
-        super().__init__(printable(f"cannot reach {url}: {cause}; {mend}"))
+def _unreachable(url: str, cause: object) -> Unreachable:
+    mend = "is the daemon running, with this address as --http or as listen under [http]?"
+    return Unreachable(f"cannot reach {url}: {cause}; {mend}")
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -151,11 +156,11 @@ def _fetch(url: str) -> bytearray:
                 raise ConnectionError("its answer was cut short")
     except urllib.error.HTTPError as error:
         if error.code in _GATEWAY_ERRORS:
-            raise _Unreachable(url, f"HTTP {error.code}") from None
+            raise _unreachable(url, f"HTTP {error.code}") from None
         raise _stranger(url, f"it answers HTTP {error.code}") from None
     except OSError as error:
         cause = getattr(error, "reason", error)
-        raise _Unreachable(url, getattr(cause, "strerror", None) or cause) from None
+        raise _unreachable(url, getattr(cause, "strerror", None) or cause) from None
     except http.client.HTTPException:
         raise _stranger(url, "it does not speak HTTP") from None
     return body
@@ -225,12 +230,25 @@ def _tables(rows: list[dict[str, Text]], width: int) -> list[Table]:
     return [_table(rows, columns) for columns in (_NARROW if needed > width else [tuple(rows[0])])]
 
 
+def _cluster_lines(cluster: _Cluster) -> list[str]:
+    held = Counter(cluster.owners.values())
+    shares = [f"{held[daemon]:,} on {daemon}" for daemon in cluster.daemons]
+    shares += [f"{held[None]:,} on no daemon"] if held[None] else []
+    head = f"cluster {cluster.name}: "
+    return [
+        head + "flows: " + ", ".join(shares),
+        *([head + cluster.problem] if cluster.problem else []),
+    ]
+
+
 def _show(state: _Status, verdict: str, why: str) -> None:
     reasons = [
         Text(printable(f"{report.flow}/{report.point}: {report.reason}"))
         for report in state.reports
         if report.reason
     ]
+    if state.cluster is not None:
+        reasons += (Text(printable(line)) for line in _cluster_lines(state.cluster))
     console = Console(width=None if sys.stdout.isatty() else _UNWRAPPED)
     with console.capture() as captured:
         for table in _tables(list(map(_cells, state.reports)), console.width):

@@ -110,6 +110,26 @@ class Probes(Struct, frozen=True):
     timeout: float = TIMEOUT
 
 
+class Cluster(Struct, frozen=True):
+    nats: tuple[str, ...]
+    name: str = "audit"
+    replicas: int = 3
+    key: Path | None = None  # where there is no probes.key
+    user: str | None = None
+    password: str | None = None
+    password_file: Path | None = None
+    token: str | None = None
+    token_file: Path | None = None
+    credentials: Path | None = None
+    nkey: Path | None = None
+    tls_ca: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+
+    def __repr__(self) -> str:
+        return f"<Cluster {self.name}>"
+
+
 class Settings(Struct, frozen=True):
     flows: dict[str, Flow]
     interval: float = 5.0
@@ -120,6 +140,7 @@ class Settings(Struct, frozen=True):
     # The file that these came from, or None for flags.
     file: Path | None = None
     spool: Path | None = None
+    cluster: Cluster | None = None
 
     @property
     def timeout(self) -> float:
@@ -133,6 +154,12 @@ class Settings(Struct, frozen=True):
     def warnings(self) -> Iterator[str]:
         """What is allowed, but is unlikely to be meant."""
         for flow_name, flow in self.flows.items():
+            for name, point in flow.points.items() if self.cluster else ():
+                if any(endpoint.startswith("ipc:") for endpoint in point.connect):
+                    yield (
+                        f"{self.where('flows', flow_name, 'points', name, 'connect')}: an ipc "
+                        "endpoint is blind whenever the flow is on another machine; use tcp"
+                    )
             for name, point in flow.points.items() if flow.topic_syntax == "prefix" else ():
                 if topic := next(filter(looks_like_pattern, point.topics), None):
                     yield (
@@ -141,12 +168,33 @@ class Settings(Struct, frozen=True):
                         'set topic_syntax to "mqtt", "nats" or "amqp"'
                     )
 
+    def places(self) -> list[tuple[str, str]]:
+        """Each flow and point that has reports."""
+        return [(f, p) for f, flow in self.flows.items() for p in flow.points if p != ORIGIN]
+
+    def check_files(self) -> None:
+        """Raises InputError if a key file that they name cannot be used."""
+        self.cluster_credentials() if self.cluster else self.credentials()
+        for name, flow in self.flows.items():
+            for point in flow.points:
+                self.curve_keys(name, point)
+
     def credentials(self) -> Credentials | None:
         """The daemon's key file, if there are probes."""
         try:
             return read_credentials(self.probes.key, "daemon") if self.probes else None
         except InputError as error:
             raise InputError(f"{self.where('probes', 'key')}: {error}") from None
+
+    def cluster_credentials(self) -> Credentials:
+        """The key file that a cluster's daemons share."""
+        if (credentials := self.credentials()) is not None:
+            return credentials
+        assert self.cluster is not None and self.cluster.key is not None
+        try:
+            return read_credentials(self.cluster.key, "daemon")
+        except InputError as error:
+            raise InputError(f"{self.where('cluster', 'key')}: {error}") from None
 
     def curve_keys(self, flow: str, name: str) -> CurveKeys | None:
         """The keys of a point's taps. Without `curve_key`, each call makes a new one."""

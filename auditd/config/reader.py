@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
-from auditd.config import values
-from auditd.config.model import ORIGIN, Flow, Http, Point, Probes, Settings, locate
+from auditd.config import cluster, values
+from auditd.config.model import ORIGIN, Cluster, Flow, Http, Point, Probes, Settings, locate
 from auditd.errors import InputError
 from auditd.protocol import topics
 from auditd.protocol.ids import id_reader, number_reader
@@ -116,9 +116,12 @@ class _Reader:
             "retention": values.duration,
             "http": self.http,
             "probes": self.probes,
+            "cluster": self.cluster,
             "flows": lambda given: self.named(("flows",), given, self.flow, MAX_FLOWS),
         }
         settings = Settings(**self.table((), document, parsers, ("flows",)), file=self.file)
+        for key, problem in cluster.conflicts(settings):
+            self.fail(key, problem)
         for flow_name, flow in settings.flows.items():
             for name, point in flow.points.items():
                 if not point.tapped and settings.probes is None and settings.spool is None:
@@ -138,6 +141,17 @@ class _Reader:
             "timeout": values.duration,
         }
         return Probes(**self.table(("probes",), given, parsers, ("bind", "key")))
+
+    def cluster(self, given: object) -> Cluster:
+        parsers: dict[str, Parser] = {
+            "nats": cluster.servers,
+            "name": cluster.name,
+            "replicas": values.whole(1, cluster.MAX_REPLICAS),
+            "user": values.text,
+            **dict.fromkeys(("password", "token"), cluster.secret),
+            **dict.fromkeys(cluster.FILES, self.path),
+        }
+        return Cluster(**self.table(("cluster",), given, parsers, ("nats",)))
 
     def flow(self, key: KeyPath, given: object) -> Flow:
         parsers: dict[str, Parser] = {

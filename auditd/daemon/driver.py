@@ -1,95 +1,53 @@
-"""Joins the audit to real sockets, a real clock and a real disk: events in, and actions out."""
+"""Joins an audit to real taps, a real clock and a real store: events in, and actions out."""
 
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-
-import zmq
 
 from auditd.audit import Audit
 from auditd.audit.actions import Checkpoint, Journal, Notice, Ready, Send
 from auditd.audit.events import TapSpec, tap_specs
 from auditd.audit.flow import FlowAudit
+from auditd.audit.stored import Storage
 from auditd.config import Settings
 from auditd.daemon.clock import Clock
-from auditd.daemon.pump import Drained, Pump
-from auditd.daemon.server import ProbeSocket
-from auditd.daemon.spool import SpoolReader, is_spooled
-from auditd.daemon.stalls import StallMeter
+from auditd.daemon.process import Process
 from auditd.daemon.tap import TapSocket
-from auditd.daemon.zap import ZapHandler
 from auditd.errors import InputError
-from auditd.fingerprint import Key
-from auditd.log.logger import Log
-from auditd.state import store
-from auditd.state.writer import StateWriter
+from auditd.protocol import wire
+from auditd.state.interface import Commit, Store, StoredFinding, Then
 
-# Three for each peer of a tap.
-_MAX_SOCKETS = 65_000
 # Seconds at a stretch. A copy is stored faster than it is read, so this outruns the pump.
 _GATHERING = 0.015
-# For this long, each stretch waits for the disk, which saves memory. A flood could outrun that.
+# For this long, each stretch waits for the store, which saves memory. A flood could outrun that.
 _PATIENT_GATHERING = 3.0
-_BAD_HANDSHAKE = "a handshake failed: the peer is no probe, or has a key from another keygen"
-
-
-def _fixed(settings: Settings) -> dict[str, object]:
-    """What a reload cannot change."""
-    probes = settings.probes and (settings.probes.bind, settings.probes.key)
-    fixed = {name: getattr(settings, name) for name in ("state_dir", "http", "spool")}
-    return fixed | {"probes": probes}
+_PULL_WARNING = (
+    "a PULL tap takes its share of a PUSH socket's messages away from the real receivers, and can "
+    "stall the sender; connect it only to a socket that sends copies"
+)
 
 
 class Driver:
-    fd: int  # of the probes' socket, for the pump
-
-    def __init__(self, settings: Settings, log: Log, duration: float | None) -> None:
+    def __init__(
+        self,
+        process: Process,
+        audit: Audit,
+        clock: Clock,
+        store: Store,
+        send: Callable[[bytes, wire.FromDaemon], None],
+        ready: Then,
+    ) -> None:
+        """`ready` is called once a loss counts, and that is stored."""
+        self.audit, self.clock, self.store = audit, clock, store
         self.taps: dict[TapSpec, TapSocket] = {}
-        self.probes: ProbeSocket | None = None
-        self.spool: SpoolReader | None = None
-        self.pump = Pump()
-        self.unlogged: list[store.StoredFinding] = []
-        self.last_finding = 0
-        self._log = log
-        self._context = zmq.Context()
-        self._context.set(zmq.MAX_SOCKETS, min(_MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT)))
+        self._context, self._pump, self._log = process.context, process.pump, process.log
+        self._send, self._ready = send, ready
 
-        credentials = settings.credentials()
-        given = credentials.key if credentials else None
-        self._path = store.claim(settings.state_dir) if settings.state_dir else None
-        with self._reader() as reader:
-            if reader is not None:
-                reader.check()
-                self.unlogged = list(reader.findings(unlogged=True))
-                self.last_finding = reader.last_finding()
-            self.clock = Clock(reader.clock() if reader else None)
-            key = reader.key(given) if reader else given or Key.generate()
-            self.audit = Audit(settings, key, reader, self.clock.now())
-        for _ in self.audit.gather():  # the first checkpoint is whole, and nothing waits yet
-            pass
-        self.writer = StateWriter(self._path)
-        with self._opening_taps(settings) as endpoints:
+    def start(self, duration: float | None = None) -> None:
+        with self._opening_taps(self.audit.settings) as endpoints:
             self.audit.start(endpoints, self.clock.now(), duration)
-        if credentials is not None:
-            self._zap = ZapHandler(self._context, credentials.peer, self._refuse)
-            self.probes = ProbeSocket(self._context, settings, credentials)
-            self.fd = self.probes.fd
-            self.pump.visit(self._zap)
-            self.pump.visit(self)
-        if settings.spool is not None:
-            self.spool = SpoolReader(settings, self.audit, self.clock, log)
-        self.writer.submit(lambda state: state.set_key(key, shared=given is not None))
-        self._stalls = StallMeter(self.clock)
-
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[store.Reader | None]:
-        if self._path is None:
-            yield None
-        else:
-            with store.reading(self._path), contextlib.closing(store.Reader(self._path)) as reader:
-                yield reader
 
     @contextlib.contextmanager
     def _opening_taps(self, settings: Settings) -> Iterator[dict[TapSpec, str]]:
@@ -121,94 +79,104 @@ class Driver:
             yield {spec: tap.endpoint for spec, tap in taps.items()}
             on_error.pop_all()
         for spec in self.taps.keys() - taps.keys():
-            self.pump.remove(self.taps[spec])
+            self._pump.remove(self.taps[spec])
             self.taps[spec].close()
         self.taps = taps
         for spec, tap in taps.items():
             tap.keys = keys[spec]
-            self.pump.visit(tap)
+            self._pump.visit(tap)
 
-    def drain(self) -> Drained:
-        """Read one round of the probes' frames."""
-        assert self.probes is not None
-        if self.writer.congested:
-            return Drained.ALL  # so that the pump comes back
-        drained = Drained.NOTHING
-        for route, frame in self.probes.round():
-            self.audit.probe_frame(route, frame, self.clock.now())
-            drained = Drained.ALL
+    def list_taps(self, socket: str | None = None) -> list[dict[str, str]]:
+        """For a log line: all, or those of one type."""
+        return [
+            {"flow": spec.flow, "point": spec.point, "endpoint": tap.endpoint}
+            for spec, tap in self.taps.items()
+            if socket in (None, spec.socket)
+        ]
+
+    def warn_of_taps(self) -> None:
+        for where in self.list_taps("pull"):
+            self._log.emit("warning", "pull_tap", where | {"reason": _PULL_WARNING})
+
+    def totals(self) -> dict[tuple[str, str], dict[str, int]]:
+        return {
+            (flow.name, point): ledger.tally.totals
+            for flow in self.audit.flows.values()
+            for point, ledger in flow.ledgers.items()
+        }
+
+    # Probes
+
+    @property
+    def congested(self) -> bool:
+        return self.store.congested
+
+    def take_frame(self, route: bytes, frame: bytes | None) -> None:
+        self.audit.probe_frame(route, frame, self.clock.now())
+
+    def end_round(self) -> None:
         self.audit.probes_read(self.clock.now())
         self.act()
-        return drained if self.probes.emptied else Drained.SOME
 
-    async def read_spool(self) -> None:
-        while self.spool is not None:
-            await self.spool.wait()
-            if not self.writer.congested:
-                self.spool.step()
-                self.act()
-            else:
-                await asyncio.sleep(self.audit.period)
+    def refuse_stranger(self, reason: str, peer: str | None = None) -> None:
+        self.audit.stranger(reason, peer, self.clock.now())
+        self.act()
+
+    # Actions
 
     def act(self) -> None:
         """Carry out what the audit has asked for."""
         for action in self.audit.take_actions():
             match action:
-                case Send(route, message) if self.spool is not None and is_spooled(route):
-                    self.spool.deliver(route, message)
-                case Send(route, message) if self.probes is not None:
-                    self.probes.send(route, message)
-                    self.pump.visit(self)
+                case Send(route, message):
+                    self._send(route, message)
                 case Journal(entries):
-                    self.writer.journal(entries, partial(self._stored, action))
+                    self.store.append(entries, partial(self._stored, action))
                 case Notice(event, fields, detail, level):
                     self._log.limited(event, level, detail, **fields)
                 case Ready(checkpoint):
-                    self.writer.submit(self.change(checkpoint), partial(self._log.info, "ready"))
-
-    def change(self, checkpoint: Checkpoint) -> "partial[None]":
-        """What stores a checkpoint's flows. Submit it before anything else."""
-        self.writer.journal_bytes = 0
-        clock = self.clock.stored(checkpoint.time)
-        return partial(store.Writer.checkpoint, clock=clock, flows=checkpoint.flows)
-
-    async def gather(self) -> None:
-        """Get ready for a checkpoint, while all else goes on. Make it before the next `await`."""
-        began = turn = time.monotonic()
-        for _ in self.audit.gather():
-            if time.monotonic() > turn + _GATHERING:
-                change = partial(store.Writer.add_ahead, pieces=self.audit.take_ahead())
-                if turn < began + _PATIENT_GATHERING:
-                    await self.writer.write(change)
-                else:
-                    self.writer.submit(change)
-                    await asyncio.sleep(0)
-                turn = time.monotonic()
-
-    def store_flows(self) -> None:
-        """Have a checkpoint stored, without waiting for it."""
-        self.writer.submit(self.change(self.audit.checkpoint(self.clock.now())))
-
-    def _refuse(self, reason: str, peer: str | None = None) -> None:
-        self.audit.stranger(reason, peer, self.clock.now())
-        self.act()
+                    self.save(checkpoint, [], self._ready)
 
     def _stored(self, journal: Journal) -> None:
         self.audit.stored(journal, self.clock.now())
         self.act()
 
-    def tick(self) -> float:
+    def save(
+        self, checkpoint: Checkpoint, findings: list[StoredFinding], then: Then | None = None
+    ) -> None:
+        """Call it before anything else is stored."""
+        clock, retention = self.clock.stored(checkpoint.time), self.audit.settings.retention
+        self.store.checkpoint(Commit(clock, checkpoint.flows, findings, retention), then)
+
+    def store_flows(self) -> None:
+        """Have a checkpoint stored, without waiting for it."""
+        self.save(self.audit.checkpoint(self.clock.now()), [])
+
+    async def gather(self) -> None:
+        """Get ready for a checkpoint, while all else goes on. Make it before the next `await`."""
+        if self.store.wants_whole:
+            self.audit.rewind()
+        began = turn = time.monotonic()
+        for _ in self.audit.gather():
+            if time.monotonic() > turn + _GATHERING:
+                self.store.add_ahead(self.audit.take_ahead())
+                if turn < began + _PATIENT_GATHERING:
+                    await self.store.synced()
+                else:
+                    await asyncio.sleep(0)
+                turn = time.monotonic()
+
+    # Time
+
+    def tick(self, stall: float, *, cut_off: bool = False) -> float:
         """Tell the audit all that has happened, and the time."""
-        now, stall = self.clock.now(), self._stalls.take()
+        now = self.clock.now()
         for spec, tap in self.taps.items():
             for event in tap.peer_events():
                 self.audit.tap_peer(spec, event)
-            self.pump.read_now(tap)
-        self.audit.tick(now, stall, congested=self.writer.congested)
-        for _ in range(self.probes.failed_handshakes() if self.probes else 0):
-            self._refuse(_BAD_HANDSHAKE)
+            self._pump.read_now(tap)
+        self.audit.tick(now, stall, congested=self.store.congested, cut_off=cut_off)
         self.act()
-        self._log.report_suppressed()
         return now
 
     async def judge(self, budget: float) -> bool:
@@ -221,28 +189,16 @@ class Driver:
                 return more
             await asyncio.sleep(0)
 
-    def reconfigure(self, settings: Settings) -> list[FlowAudit]:
+    def reconfigure(self, settings: Settings, storage: Storage | None) -> list[FlowAudit]:
         """Switch to new settings, or raise InputError having changed nothing.
 
         Returns the flows that were removed.
         """
-        for name, value in _fixed(settings).items():
-            if value != _fixed(self.audit.settings)[name]:
-                raise InputError(f"{settings.where(name)}: changing this takes a restart")
-        with self._opening_taps(settings) as endpoints, self._reader() as reader:
-            return self.audit.reconfigure(settings, endpoints, reader, self.clock.now())
+        with self._opening_taps(settings) as endpoints:
+            return self.audit.reconfigure(settings, endpoints, storage, self.clock.now())
 
     def close(self) -> None:
         for tap in self.taps.values():
-            self.pump.remove(tap)
+            self._pump.remove(tap)
             tap.close()
-        if self.spool is not None:
-            self.spool.close()
-            self.spool = None
-        if self.probes is not None:
-            self.pump.remove(self)
-            self.pump.remove(self._zap)
-            self.probes.close()
-            self._zap.close()
-            self.probes = None
-        self._context.destroy(linger=0)
+        self.taps = {}

@@ -10,11 +10,13 @@ from auditd.audit.actions import Checkpoint, PointReport
 from auditd.config import Flow
 from auditd.daemon.driver import Driver
 from auditd.log.fitting import in_parts
-from auditd.log.lines import Line, Lines, shown
+from auditd.log.lines import Line, Lines, delayed, shown
 from auditd.log.logger import Log
-from auditd.state.store import OUTCOMES, RESOLVED, StoredFinding, Writer
+from auditd.state.interface import OUTCOMES, RESOLVED, StoredFinding
 from auditd.web.cache import StatusCache
 
+# A report that has waited this long for the store is dated anew.
+_LONG_WAIT = 1.0
 _HINT = (
     "to see which messages these are, set id (--id json:order.id) or preview (--preview 80), "
     "or pass id= to a probe"
@@ -22,18 +24,31 @@ _HINT = (
 
 
 class Reporter:
-    def __init__(self, driver: Driver, log: Log, cache: StatusCache) -> None:
+    def __init__(self, driver: Driver, log: Log, cache: StatusCache, last_finding: int) -> None:
         self._driver, self._log, self._cache = driver, log, cache
-        self._last_row = driver.last_finding
+        self._last_row = last_finding
         self._hinted = False
 
+    async def report(self) -> None:
+        await self._driver.gather()
+        await self.publish(self._driver.audit.report(self._driver.clock.now()))
+
+    async def acknowledge(self, names: list[str]) -> None:
+        await self._driver.gather()
+        audit = self._driver.audit
+        for name in names:
+            audit.acknowledge(name)
+        self._log.info("acknowledged", flows=names)
+        flows = [audit.flows[name] for name in names]
+        await self.publish(audit.report(self._driver.clock.now(), flows))
+
     async def publish(self, checkpoint: Checkpoint) -> None:
-        writer, runs, unix = self._driver.writer, self._driver.clock.runs(), time.time()
+        store, runs, unix = self._driver.store, self._driver.clock.runs(), time.time()
         rows: list[StoredFinding] = []
 
         def row(reported: PointReport, kind: str, content: object) -> int:
             self._last_row += 1
-            if writer.path is not None:
+            if store.keeps:
                 where = self._last_row, unix, reported.flow, reported.point, kind
                 rows.append(StoredFinding(*where, msgspec.json.encode(content)))
             return self._last_row
@@ -43,28 +58,26 @@ class Reporter:
             lines, most = Lines(reported, runs, unix), reported.settings.max_named
             news = [(row(reported, f["kind"], f), shown(f, most)) for f in lines.findings()]
             news += [(row(reported, RESOLVED, line), line) for line in lines.resolutions(most)]
-            if writer.path is not None and reported.report.outcomes:
+            if store.keeps and reported.report.outcomes:
                 row(reported, OUTCOMES, lines.outcomes())
             reports.append((lines.report(), reported.report.latency, news))
-        save, retention = self._driver.change(checkpoint), self._driver.audit.settings.retention
-
-        def change(state: Writer) -> None:
-            save(state)
-            state.add_findings(rows, retention)
-
+        self._driver.save(checkpoint, rows)
         # Nothing is said before it is stored, so no crash can make a total fall.
-        await writer.write(change)
+        await store.synced()
         self._log.report_dropped()
-        for report, latency, news in reports:
+        stored = time.time()
+        for reported, (report, latency, news) in zip(checkpoint.reports, reports, strict=True):
+            if stored - unix > _LONG_WAIT:
+                report = delayed(report, stored, reported.settings.max_lag)
             self._cache.publish(report, [line for _, line in news], latency)
             for number, line in news:
                 self._log_row(number, line)
             self._log.emit(report["level"], "report", report)
 
-    def replay(self) -> None:
+    def replay(self, unlogged: list[StoredFinding]) -> None:
         """Log the stored findings and resolutions that the last run may not have."""
-        while self._driver.unlogged:
-            row = self._driver.unlogged.pop(0)
+        while unlogged:
+            row = unlogged.pop(0)
             flow = self._driver.audit.settings.flows.get(row.flow, Flow({}))
             self._log_row(row.id, shown(json.loads(row.line), flow.max_named) | {"replayed": True})
 
@@ -72,7 +85,7 @@ class Reporter:
         anonymous = all(m["id"] is None and "preview" not in m for m in line["messages"])
         if line["event"] == "finding" and line["messages"] and anonymous and not self._hinted:
             self._hinted, line = True, line | {"hint": _HINT}
-        logged = partial(self._driver.writer.submit, partial(Writer.mark_logged, number=number))
+        logged = partial(self._driver.store.mark_logged, number)
         parts = in_parts(line)
         for part in parts:
             self._log.emit(

@@ -52,10 +52,10 @@ class ProbeSocket:
                 last = self._socket.recv(copy=False)
             yield route, frame.bytes if last is frame else None
 
-    def send(self, route: bytes, message: wire.FromDaemon) -> None:
+    def send(self, route: bytes, frame: bytes) -> None:
         # A ROUTER drops what a peer has no room for, so this never blocks.
         self._socket.send(route, _MORE)
-        self._socket.send(wire.encode(message))
+        self._socket.send(frame)
 
     def failed_handshakes(self) -> int:
         """Since the last call."""

@@ -1,193 +1,167 @@
-"""The daemon's life: start, beat, reload, stop."""
+"""The life of a daemon that is in no cluster: start, beat, reload, stop."""
 
 import asyncio
 import contextlib
 import math
-import os
-import signal
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
-from auditd import __version__, config, crash
+from auditd.audit import Audit
 from auditd.audit.core import SHORTEST_TICK
+from auditd.config import Settings
 from auditd.daemon import control
+from auditd.daemon.clock import Clock
 from auditd.daemon.driver import Driver
+from auditd.daemon.listener import Listener
+from auditd.daemon.process import Process, read_again
 from auditd.daemon.reporter import Reporter
-from auditd.daemon.systemd import Notifier
+from auditd.daemon.spool import SpoolReader, is_spooled
+from auditd.daemon.stalls import StallMeter
 from auditd.errors import InputError
-from auditd.fingerprint import kernel_name
-from auditd.log.logger import Log, Sink
-from auditd.probe.limits import raise_file_limit
-from auditd.state.writer import MAX_JOURNAL
-from auditd.web.cache import StatusCache
-
-_PULL_WARNING = (
-    "a PULL tap takes its share of a PUSH socket's messages away from the real receivers, and can "
-    "stall the sender; connect it only to a socket that sends copies"
-)
-# The size of audit that `started` states its bound for.
-_BOUND_MESSAGES = 10**12
+from auditd.fingerprint import Key
+from auditd.protocol import wire
+from auditd.state import store
+from auditd.state.writer import StateWriter
 
 
-def run(settings: config.Settings, duration: float | None, log_format: str) -> str | None:
+def run(settings: Settings, duration: float | None, log_format: str) -> str | None:
     """Audit until stopped. Returns the overall status if `duration` ended it."""
-    raise_file_limit()
-    return asyncio.run(_serve(settings, duration, log_format))
 
+    async def serve() -> str | None:
+        with Process(log_format) as process:
+            return await _Service(process, settings, duration).run()
 
-def _on_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """asyncio would only log a callback that failed, and the audit would go on without its work."""
-    error = context.get("exception")
-    # The control socket accepts again by itself, once there is a descriptor to spare.
-    passing = isinstance(error, OSError) and "socket" in context
-    if error is None or passing or isinstance(error, InputError):
-        loop.default_exception_handler(context)
-    else:
-        crash.die(error)
-
-
-class _Requests:
-    """What signals, the control socket and the log's thread ask of the daemon."""
-
-    def __init__(self) -> None:
-        self.stop: str | None = None  # why
-        self.reload = False
-        self.acknowledgements: list[tuple[str | None, asyncio.Future[list[str]]]] = []
-        self.urgent = asyncio.Event()
-        self._loop = asyncio.get_running_loop()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            self._loop.add_signal_handler(number, self._ask_stop, number.name)
-        self._loop.add_signal_handler(signal.SIGHUP, setattr, self, "reload", True)
-
-    def _ask_stop(self, reason: str) -> None:
-        self.stop = self.stop or reason
-        self.urgent.set()
-
-    async def acknowledge(self, flow: str | None) -> list[str]:
-        """Returns the flows' names, once that is stored."""
-        done: asyncio.Future[list[str]] = self._loop.create_future()
-        self.acknowledgements.append((flow, done))
-        return await asyncio.shield(done)
-
-    def output_closed(self) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has ended
-            self._loop.call_soon_threadsafe(self._ask_stop, "standard output was closed")
-
-
-async def _serve(settings: config.Settings, duration: float | None, log_format: str) -> str | None:
-    requests = _Requests()
-    log = Log(Sink(requests.output_closed), log_format)
-    crash.before_exit(log.crashed)
-    asyncio.get_running_loop().set_exception_handler(_on_loop_error)
-    driver, cache = Driver(settings, log, duration), StatusCache()
-    # Together these waits stay well inside the two seconds that a stop may take.
-    with contextlib.ExitStack() as closing:
-        closing.callback(driver.writer.close, 0.4)
-        closing.callback(log.sink.flush, 0.4)
-        closing.callback(driver.close)
-        reporter = Reporter(driver, log, cache)
-        service = _Service(driver, reporter, cache, log, requests)
-        await reporter.publish(driver.audit.checkpoint(driver.clock.now()))
-        fields = _describe(driver)
-        if settings.http is not None:
-            from auditd.web.server import HttpServer  # aiohttp is slow to import
-
-            http = HttpServer(*settings.http.listen, cache, settings.where("http", "listen"))
-            closing.callback(http.close)
-            fields["http"] = http.url
-        unreachable = None
-        if settings.file is not None:
-            try:
-                closing.callback((await control.serve(settings, requests.acknowledge)).close)
-            except OSError as error:
-                unreachable = f"{error.strerror}; does another daemon use these settings?"
-        log.info("started", **fields)
-        if unreachable is not None:
-            log.emit("warning", "acknowledge_unavailable", {"reason": unreachable})
-        try:
-            return await service.run()
-        except InputError as error:
-            log.emit("error", "stopped", {"reason": str(error)})
-            raise
-
-
-def _describe(driver: Driver) -> dict[str, Any]:
-    size = max(flow.max_message for flow in driver.audit.settings.flows.values())
-    fields: dict[str, Any] = {"version": __version__, "kernel": kernel_name(), "pid": os.getpid()}
-    fields["false_match_bound"] = driver.audit.key.false_match_bound(_BOUND_MESSAGES, size)
-    fields["bound_for"] = {"messages": _BOUND_MESSAGES, "bytes": size}
-    fields["taps"] = [
-        {"flow": spec.flow, "point": spec.point, "endpoint": tap.endpoint}
-        for spec, tap in driver.taps.items()
-    ]
-    if driver.probes is not None:
-        fields["probes"] = driver.probes.endpoint
-    if driver.audit.settings.spool is not None:
-        fields["spool"] = str(driver.audit.settings.spool)
-    return fields
+    return asyncio.run(serve())
 
 
 class _Service:
-    def __init__(
-        self, driver: Driver, reporter: Reporter, cache: StatusCache, log: Log, requests: _Requests
-    ) -> None:
-        self._driver, self._audit, self._clock = driver, driver.audit, driver.clock
-        self._reporter, self._cache, self._log, self._requests = reporter, cache, log, requests
-        self._notifier = Notifier()
+    def __init__(self, process: Process, settings: Settings, duration: float | None) -> None:
+        self._process, self._log = process, process.log
+        self._listener: Listener | None = None
+        self._spool: SpoolReader | None = None
+        self._acknowledgements: list[tuple[str | None, asyncio.Future[list[str]]]] = []
         self._next_report = math.inf
+
+        credentials = settings.credentials()
+        given = credentials.key if credentials else None
+        self._path = store.claim(settings.state_dir) if settings.state_dir else None
+        with self._reader() as reader:
+            if reader is not None:
+                reader.check()
+            self._unlogged = list(reader.findings(unlogged=True)) if reader else []
+            last_finding = reader.last_finding() if reader else 0
+            self._clock = clock = Clock(reader.clock() if reader else None)
+            key = reader.key(given) if reader else given or Key.generate()
+            self._audit = audit = Audit(settings, key, reader, clock.now())
+        for _ in audit.gather():  # the first checkpoint is whole, and nothing waits yet
+            pass
+        self._writer = StateWriter(self._path)
+        process.callback(self._writer.close, 0.4)
+        process.close_last()
+        ready = partial(self._log.info, "ready")
+        self._driver = Driver(process, audit, clock, self._writer, self._send, ready)
+        process.callback(self._driver.close)
+        self._driver.start(duration)
+        if credentials is not None:
+            context, pump = process.context, process.pump
+            self._listener = Listener(context, pump, settings, credentials, self._driver)
+            process.callback(self._listener.close)
+        if settings.spool is not None:
+            self._spool = SpoolReader(settings, audit, clock, self._log)
+            process.callback(self._spool.close)
+        self._writer.submit(lambda state: state.set_key(key, shared=given is not None))
+        self._stalls = StallMeter(clock)
+        self._reporter = Reporter(self._driver, self._log, process.cache, last_finding)
         self._configure()
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[store.Reader | None]:
+        if self._path is None:
+            yield None
+        else:
+            with store.reading(self._path), contextlib.closing(store.Reader(self._path)) as reader:
+                yield reader
 
     def _configure(self) -> None:
         settings, self._period = self._audit.settings, self._audit.period
         self._next_report = min(self._next_report, self._clock.now() + settings.interval)
-        totals = {
-            (flow.name, point): ledger.tally.totals
-            for flow in self._audit.flows.values()
-            for point, ledger in flow.ledgers.items()
-        }
-        self._cache.configure(settings, totals)
+        self._process.cache.configure(settings, self._driver.totals())
 
-    def _warn(self) -> None:
-        for warning in self._audit.settings.warnings():
-            self._log.emit("warning", "settings_warning", {"reason": warning})
+    def _send(self, route: bytes, message: wire.FromDaemon) -> None:
+        if self._spool is not None and is_spooled(route):
+            self._spool.deliver(route, message)
+        elif self._listener is not None:
+            self._listener.send(route, wire.encode(message))
 
     async def run(self) -> str | None:
-        driver, audit = self._driver, self._audit
-        for spec, tap in driver.taps.items():
-            if spec.socket == "pull":
-                where = {"flow": spec.flow, "point": spec.point, "endpoint": tap.endpoint}
-                self._log.emit("warning", "pull_tap", where | {"reason": _PULL_WARNING})
-        self._warn()
-        self._reporter.replay()
-        self._notifier.tell("READY=1")
+        process, settings = self._process, self._audit.settings
+        await self._reporter.publish(self._audit.checkpoint(self._clock.now()))
+        fields = {"probes": self._listener.endpoint} if self._listener else {}
+        fields |= {"spool": str(settings.spool)} if settings.spool else {}
+        fields |= process.serve_http(settings)
+        unreachable = None
+        if settings.file is not None:
+            try:
+                process.callback((await control.serve(settings, self._ask_acknowledge)).close)
+            except OSError as error:
+                unreachable = f"{error.strerror}; does another daemon use these settings?"
+        process.log_start(settings, self._audit.key, self._driver.list_taps(), **fields)
+        if unreachable is not None:
+            self._log.emit("warning", "acknowledge_unavailable", {"reason": unreachable})
+        try:
+            return await self._audit_until_stopped()
+        except InputError as error:
+            self._log.emit("error", "stopped", {"reason": str(error)})
+            raise
+
+    async def _audit_until_stopped(self) -> str | None:
+        process, audit = self._process, self._audit
+        self._driver.warn_of_taps()
+        process.warn_of(audit.settings)
+        self._reporter.replay(self._unlogged)
+        process.notifier.tell("READY=1")
         try:
             async with asyncio.TaskGroup() as tasks:
-                helpers = [
-                    tasks.create_task(driver.pump.run()),
-                    tasks.create_task(driver.writer.watch()),
-                    tasks.create_task(driver.read_spool()),
-                ]
+                work = process.pump.run(), self._writer.watch(), self._read_spool()
+                helpers = list(map(tasks.create_task, work))
                 timed_out = await self._beat(tasks)
                 for helper in helpers:
                     helper.cancel()
         except* InputError as errors:
             raise errors.exceptions[0] from None
-        self._notifier.tell("STOPPING=1")
-        driver.tick()
-        await driver.judge(0.3)
+        process.notifier.tell("STOPPING=1")
+        self._tick()
+        await self._driver.judge(0.3)
         if timed_out:
             audit.abandon()
-        await self._report()
+        await self._reporter.report()
         self._log.report_suppressed(everything=True)
-        reason, overall = self._requests.stop or "the duration is over", audit.run.verdict
+        reason, overall = process.stop or "the duration is over", audit.run.verdict
         self._log.info("stopped", reason=reason, overall=overall)
         return overall if timed_out else None
 
+    async def _read_spool(self) -> None:
+        while self._spool is not None:
+            await self._spool.wait()
+            if not self._writer.congested:
+                self._spool.step()
+                self._driver.act()
+            else:
+                await asyncio.sleep(self._period)
+
+    def _tick(self) -> float:
+        now = self._driver.tick(self._stalls.take())
+        if self._listener is not None:
+            self._listener.tick()
+        self._log.report_suppressed()
+        return now
+
     async def _beat(self, tasks: asyncio.TaskGroup) -> bool:
         """Tick until stopped. True if it was the duration that ran out."""
-        driver, audit = self._driver, self._audit
+        process, driver, audit = self._process, self._driver, self._audit
         reporting: asyncio.Task[object] | None = None
-        while self._requests.stop is None:
-            now = driver.tick()
+        while process.stop is None:
+            now = self._tick()
             busy = await driver.judge(self._period)
             over = audit.review(now)
             driver.act()
@@ -195,60 +169,58 @@ class _Service:
                 return True
             # A report waits for the disk, and the ticks must not.
             if reporting is None or reporting.done():
-                self._notifier.feed_watchdog()
-                if self._requests.reload:
+                process.notifier.feed_watchdog()
+                if process.reload:
                     reporting = tasks.create_task(self._reload())
-                elif self._requests.acknowledgements:
+                elif self._acknowledgements:
                     reporting = tasks.create_task(self._acknowledge())
                 elif now >= self._next_report:
                     interval = audit.settings.interval
                     self._next_report += interval * (1 + (now - self._next_report) // interval)
-                    reporting = tasks.create_task(self._report())
-                elif driver.writer.journal_bytes > MAX_JOURNAL:
+                    reporting = tasks.create_task(self._reporter.report())
+                elif self._writer.wants_checkpoint:
                     reporting = tasks.create_task(self._store())
             due = min(now + self._period, max(self._next_report, now + SHORTEST_TICK))
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(0 if busy else due - self._clock.now()):
-                    await self._requests.urgent.wait()
+            await process.sleep(0 if busy else due - self._clock.now())
         return False
 
     async def _store(self) -> None:
         await self._driver.gather()
         self._driver.store_flows()
 
-    async def _report(self) -> None:
-        await self._driver.gather()
-        await self._reporter.publish(self._audit.report(self._clock.now()))
+    async def _ask_acknowledge(self, flow: str | None) -> list[str]:
+        """Returns the flows' names, once that is stored."""
+        done: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
+        self._acknowledgements.append((flow, done))
+        return await asyncio.shield(done)
 
     async def _acknowledge(self) -> None:
-        await self._driver.gather()
-        flow, done = self._requests.acknowledgements.pop(0)
+        flow, done = self._acknowledgements.pop(0)
         try:
-            names = self._audit.acknowledge(flow)
+            names = self._audit.select(flow)
         except InputError as error:
             return done.set_exception(error)
-        self._log.info("acknowledged", flows=names)
-        flows = [self._audit.flows[name] for name in names]
-        await self._reporter.publish(self._audit.report(self._clock.now(), flows))
+        await self._reporter.acknowledge(names)
         done.set_result(names)
 
     async def _reload(self) -> None:
-        audit, self._requests.reload = self._audit, False
-        self._notifier.reloading()
+        process, audit = self._process, self._audit
+        process.reload = False
+        process.notifier.reloading()
         await self._driver.gather()
         try:
-            if audit.settings.file is None:
-                raise InputError("there is no file to reload; start with --config")
-            removed = self._driver.reconfigure(config.load(audit.settings.file))
+            settings = read_again(audit.settings)
+            with self._reader() as reader:
+                removed = self._driver.reconfigure(settings, reader)
         except InputError as error:
             self._log.emit("error", "reload_failed", {"reason": str(error)})
             return
         finally:
-            self._notifier.tell("READY=1")
+            process.notifier.tell("READY=1")
         # The flows that are gone get a last report, and all are stored under the new settings.
         self._driver.store_flows()
         if removed:
             await self._reporter.publish(audit.report(self._clock.now(), removed))
         self._configure()
-        self._warn()
+        process.warn_of(settings)
         self._log.info("reloaded", flows=len(audit.flows), removed=[flow.name for flow in removed])

@@ -33,6 +33,12 @@ class StallMeter:
         self._last = now, cpu = self._clock.now(), time.process_time()
         self._longest = max(self._longest, now - then - max(_PULSE, cpu - cpu_then))
 
+    def peek(self) -> float:
+        """The longest stall since the last `take`, in seconds."""
+        with self._lock:
+            self._pulse()
+            return self._longest
+
     def take(self) -> float:
         """The longest stall since the last call, in seconds."""
         with self._lock:

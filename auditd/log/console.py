@@ -44,9 +44,11 @@ def _started(line: Mapping[str, Any]) -> list[str]:
     bound = f"a false match has a chance of {line['false_match_bound']:.1e} at most"
     lines = [f"bus-auditd {line['version']}, kernel {line['kernel']}; {bound}"]
     lines += [f"{tap['flow']}/{tap['point']} taps {tap['endpoint']}" for tap in line["taps"]]
-    return lines + [
-        f"{name} at {line[name]}" for name in ("probes", "spool", "http") if name in line
-    ]
+    return (
+        lines
+        + [f"{name} at {line[name]}" for name in ("probes", "spool", "http") if name in line]
+        + ([f"{line['daemon']} in cluster {line['cluster']}"] if "cluster" in line else [])
+    )
 
 
 def _report(line: Mapping[str, Any]) -> str:

@@ -3,12 +3,13 @@
 import hashlib
 import math
 from collections.abc import Callable
+from datetime import datetime
 from typing import Any
 
 from auditd.audit.actions import PointReport
 from auditd.audit.history import Event
 from auditd.dates import iso, to_unix
-from auditd.ledger import Finding, Named, Resolution
+from auditd.ledger import COUNTS, Finding, Named, Resolution
 from auditd.ledger.events import SIDE_COUNTS
 
 Line = dict[str, Any]
@@ -26,6 +27,31 @@ def shown(stored: Line, most: int | None = None) -> Line:
     """A stored line with its first messages, and without what ties it to its outcomes."""
     messages = [{k: v for k, v in m.items() if k != "ref"} for m in stored["messages"][:most]]
     return listing({k: v for k, v in stored.items() if k != "serial"}, messages)
+
+
+def _as_of(report: Line, unix: float) -> Line:
+    verified = datetime.fromisoformat(report["verified_until"]).timestamp()
+    return report | {"timestamp": iso(unix), "lag": round(max(0.0, unix - verified), 3)}
+
+
+def _doubted(report: Line, reason: str) -> Line:
+    overall = "mismatch" if report["overall"] == "mismatch" else "inconclusive"
+    doubt = {"level": "warning", "status": "inconclusive", "overall": overall, "reason": reason}
+    return report | doubt
+
+
+def inconclusive(last: Line, reason: str, unix: float) -> Line:
+    """A report in place of one that cannot be stored. It counts nothing, as a later one will."""
+    line = {name: value for name, value in last.items() if name != "latency"}
+    return _doubted(_as_of(line, unix), reason) | dict.fromkeys(COUNTS, 0)
+
+
+def delayed(report: Line, unix: float, max_lag: float) -> Line:
+    """A report that had to wait for the store until this time."""
+    report = _as_of(report, unix)
+    if report["lag"] > max_lag and report["status"] in ("match", "idle"):
+        return _doubted(report, "this report had to wait until it could be stored")
+    return report
 
 
 def _ref(secret: bytes) -> str:

@@ -1,5 +1,6 @@
 """The log. A thread writes it, so a reader that stops reading never stops the audit."""
 
+import asyncio
 import json
 import os
 import select
@@ -184,6 +185,10 @@ class Log:
                     others = {"suppressed": quiet.suppressed - 1} if quiet.suppressed > 1 else {}
                     self.emit(level, event, fields | others)
                     self._quiet[event] = _Quiet(now, {kind})
+
+    async def written(self, timeout: float = 0.2) -> None:
+        """Wait until the lines so far have left the process, and that has been passed on."""
+        await asyncio.to_thread(self.sink.flush, timeout)
 
     def report_dropped(self) -> None:
         """Say how many lines were dropped since this was last said."""

@@ -14,6 +14,7 @@ from auditd.errors import InputError
 from auditd.fingerprint import Key
 from auditd.state import faults, store
 from auditd.state import folder as files
+from auditd.state.interface import StoredClock
 
 # What a file system without hard links says to one.
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
@@ -111,9 +112,7 @@ def _publish(copy: Path, target: Path, replace: bool) -> None:
 def restore(source: Path, folder: Path, key: Key | None, user: str | None) -> Restored:
     """`key` is the probes', if it is known. `user` is to own the state, in place of the default."""
     path = folder / files.FILE
-    with _opened_backup(source) as reader, contextlib.ExitStack() as held:
-        reader.check_all()
-        reader.key(key)
+    with opened_backup(source, key) as reader, contextlib.ExitStack() as held:
         clock, maker = reader.clock(), reader.owner()
         with _writing(path, folder / files.LOCK):
             uid, gid = _owner(folder, source, maker, user)
@@ -137,12 +136,11 @@ def restore(source: Path, folder: Path, key: Key | None, user: str | None) -> Re
                 os.chown(copy, uid, gid, follow_symlinks=False)
             files.commit_restore(copy)
             replaced = files.finish_restore(folder)
-    stored_at = clock.now + clock.runs[-1][1] if clock.runs else None
-    return Restored(stored_at, replaced, faults.user_name(uid), rolled_back)
+    return Restored(clock.unix, replaced, faults.user_name(uid), rolled_back)
 
 
 @contextlib.contextmanager
-def _opened_backup(source: Path) -> Iterator[store.Reader]:
+def opened_backup(source: Path, key: Key | None) -> Iterator[store.Reader]:
     if os.path.exists(source) and not os.path.isfile(source):
         raise InputError(f"{source}: is not a plain file; give the name of the backup's file")
     with store.reading(source, mend="nothing was restored, so use another backup"):
@@ -153,10 +151,12 @@ def _opened_backup(source: Path) -> Iterator[store.Reader]:
         store.check_log(source)
         # A state that was replaced, or a copy of a crashed daemon's folder, needs its log.
         with contextlib.closing(store.Reader(source, alone=not store.has_log(source))) as reader:
+            reader.check_all()
+            reader.key(key)
             yield reader
 
 
-def _stands_at(folder: Path, clock: store.StoredClock) -> bool:
+def _stands_at(folder: Path, clock: StoredClock) -> bool:
     """Whether the present state shows that nothing was stored after this time."""
     with contextlib.suppress(InputError), store.opened(folder) as reader:
         return reader.clock() == clock and not reader.is_copy()

@@ -14,7 +14,6 @@ import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import msgspec
 
@@ -24,15 +23,12 @@ from auditd.fingerprint import Key
 from auditd.state import faults
 from auditd.state import folder as files
 from auditd.state.faults import Damaged
+from auditd.state.interface import MAX_FINDING_BYTES, OUTCOMES, RESOLVED, StoredClock, StoredFinding
 
 FORMAT = 3
 # Older ones that it reads. A file becomes of the present format with its first checkpoint.
 _OLDER_FORMATS = (1, 2)
 _APPLICATION_ID = 0x62617564  # "baud"
-# Findings are kept for `retention`, and up to this size.
-MAX_FINDING_BYTES = 256 << 20
-# Kinds of row beside findings: `resolved` lines, until they are logged, and outcomes.
-RESOLVED, OUTCOMES = "resolved", "outcomes"
 # In `meta`, before the name of each flow that comes from a backup and has not been stored since.
 _COPIED = "copied\n"
 # And of each flow with rows of `history` that are ahead of its checkpoint. It holds the first's id.
@@ -64,23 +60,6 @@ CREATE INDEX findings_by_time ON findings (time);
 CREATE TABLE unlogged (id INTEGER PRIMARY KEY);
 PRAGMA journal_mode = WAL;
 """
-
-
-class StoredClock(NamedTuple):
-    now: float
-    runs: list[tuple[float, float]]
-    # The machine's boot, and what to add to the time since then to get the audit's.
-    boot: str | None = None
-    offset: float = 0.0
-
-
-class StoredFinding(NamedTuple):
-    id: int
-    time: float
-    flow: str
-    point: str
-    kind: str
-    line: bytes  # the log line, with all of its messages
 
 
 _MEND = "restore a backup with `bus-auditd restore`, or move it away to start afresh"
@@ -225,6 +204,9 @@ class Reader:
         clock = msgspec.msgpack.decode(packed, type=StoredClock) if packed else StoredClock(0.0, [])
         (latest,) = self._db.execute("SELECT time FROM journal ORDER BY id DESC").fetchone() or [0]
         return clock._replace(now=max(clock.now, latest))
+
+    def flow_names(self) -> list[str]:
+        return [name for (name,) in self._db.execute("SELECT flow FROM flows")]
 
     def flow(self, name: str) -> StoredFlow | None:
         row = self._db.execute("SELECT data, crc FROM flows WHERE flow = ?", [name]).fetchone()

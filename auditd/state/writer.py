@@ -1,4 +1,4 @@
-"""Writes the state on a thread of its own, in the order asked, and says when it is safe."""
+"""The store in SQLite. It writes on a thread of its own, and says when a change is safe."""
 
 import asyncio
 import contextlib
@@ -9,9 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
-from auditd.audit.stored import Entry
+from auditd.audit.stored import Entry, Piece
 from auditd.errors import InputError
 from auditd.state import faults
+from auditd.state.interface import Commit, Then
 from auditd.state.store import Writer
 
 # Frames that wait for the disk. Past this the daemon stops reading probes, and they hold on.
@@ -20,19 +21,19 @@ MAX_UNWRITTEN = 32 << 20
 MAX_JOURNAL = 256 << 20
 
 _Change: TypeAlias = Callable[[Writer], None]
-_Then: TypeAlias = Callable[[], None]
 
 
 class StateWriter:
     """With no path, nothing is stored and everything is safe at once."""
 
+    wants_whole = False  # each history is replaced by itself
+
     def __init__(self, path: Path | None) -> None:
-        self.path = path
-        self.journal_bytes = 0
-        self._unwritten = 0
+        self.keeps = path is not None
+        self._journal_bytes = self._unwritten = 0
         self._loop = asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
-        self._queue: queue.SimpleQueue[tuple[_Change, _Then | None] | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[tuple[_Change, Then | None] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, args=[path], name="state", daemon=True)
         if path is not None:
             self._thread.start()
@@ -41,25 +42,20 @@ class StateWriter:
     def congested(self) -> bool:
         return self._unwritten > MAX_UNWRITTEN
 
-    def submit(self, change: _Change, then: _Then | None = None) -> None:
-        """`then` runs on the loop once this and all earlier changes are on disk."""
-        if self.path is not None:
+    @property
+    def wants_checkpoint(self) -> bool:
+        return self._journal_bytes > MAX_JOURNAL
+
+    def submit(self, change: _Change, then: Then | None = None) -> None:
+        if self.keeps:
             self._queue.put((change, then))
         elif then is not None:
             then()
 
-    async def write(self, change: _Change) -> None:
-        """Wait until a change is on disk. Raises InputError if it cannot be."""
-        done: asyncio.Future[None] = self._loop.create_future()
-        self.submit(change, lambda: done.set_result(None))
-        await asyncio.wait([done, self._failure], return_when=asyncio.FIRST_COMPLETED)
-        if not done.done():
-            self._failure.result()
-
-    def journal(self, entries: list[Entry], then: _Then) -> None:
-        size = sum(len(entry.frame) + 100 for entry in entries) if self.path else 0
+    def append(self, entries: list[Entry], then: Then) -> None:
+        size = sum(len(entry.frame) + 100 for entry in entries) if self.keeps else 0
         self._unwritten += size
-        self.journal_bytes += size
+        self._journal_bytes += size
 
         def written() -> None:
             self._unwritten -= size
@@ -67,12 +63,34 @@ class StateWriter:
 
         self.submit(lambda writer: writer.append(entries), written)
 
+    def add_ahead(self, pieces: list[Piece]) -> None:
+        self.submit(lambda writer: writer.add_ahead(pieces))
+
+    def checkpoint(self, commit: Commit, then: Then | None = None) -> None:
+        def change(writer: Writer) -> None:
+            writer.checkpoint(commit.clock, commit.flows)
+            writer.add_findings(commit.findings, commit.retention)
+
+        self._journal_bytes = 0
+        self.submit(change, then)
+
+    def mark_logged(self, number: int) -> None:
+        self.submit(lambda writer: writer.mark_logged(number))
+
+    async def synced(self) -> None:
+        """Raises InputError if a write fails."""
+        done: asyncio.Future[None] = self._loop.create_future()
+        self.submit(lambda _: None, lambda: done.set_result(None))
+        await asyncio.wait([done, self._failure], return_when=asyncio.FIRST_COMPLETED)
+        if not done.done():
+            self._failure.result()
+
     async def watch(self) -> None:
         """Raises InputError when a write fails."""
         await asyncio.shield(self._failure)
 
     def close(self, timeout: float) -> None:
-        if self.path is not None:
+        if self.keeps:
             self._queue.put(None)
             self._thread.join(timeout)
 

@@ -19,7 +19,7 @@ from auditd.dates import iso
 from auditd.ledger import COUNTS, STATUSES
 from auditd.ledger.events import FAULTS
 from auditd.ledger.latency import BOUNDS, Latency
-from auditd.log.lines import Line
+from auditd.log.lines import Line, inconclusive
 from auditd.web.findings import LatestFindings
 
 Place = tuple[str, str]  # flow, point
@@ -53,15 +53,38 @@ class Row(Struct, frozen=True):
         return [(s, r, f, STATUSES[n]) for s, r, f, n in _SAMPLE.iter_unpack(self.history)]
 
 
+class ClusterStatus(Struct, frozen=True):
+    """A cluster, as one of its daemons sees it."""
+
+    name: str
+    daemon: str
+    daemons: list[str]  # that can take flows
+    owners: dict[str, str | None]  # of each flow
+    available: bool = True  # NATS JetStream is
+    agrees: bool = True  # its settings and keys are the cluster's
+    problem: str | None = None
+
+    def owned(self) -> set[str]:
+        return {flow for flow, owner in self.owners.items() if owner == self.daemon}
+
+
+class FlowView(Struct, frozen=True):
+    """What is shown of one flow. Its owner tells the other daemons."""
+
+    rows: dict[str, Row]  # by point
+    findings: list[Line]
+
+
 class Snapshot(Struct, frozen=True):
     settings: Settings
     rows: dict[Place, Row]
     findings: list[Line]  # newest first
     last_report: float | None  # Unix time
     stale: bool
+    cluster: ClusterStatus | None = None
 
     def summary(self) -> Line:
-        return {
+        return ({"cluster": structs.asdict(self.cluster)} if self.cluster else {}) | {
             "version": __version__,
             "interval": self.settings.interval,
             "last_report": None if self.last_report is None else iso(self.last_report),
@@ -88,6 +111,7 @@ class StatusCache:
         self._changes = 0
         self._last_report: float | None = None
         self._heard = clock()
+        self._cluster: ClusterStatus | None = None
 
     def configure(self, settings: Settings, totals: Mapping[Place, Mapping[str, int]]) -> None:
         """At the start and after each reload. `totals` has each (flow, point) but "sent"."""
@@ -106,7 +130,8 @@ class StatusCache:
     def publish(self, report: Line, findings: list[Line], latency: Latency | None) -> None:
         """One point's log lines for an interval."""
         place = report["flow"], report["point"]
-        old = self._rows[place]
+        if (old := self._rows.get(place)) is None:  # a cluster's reload has removed it meanwhile
+            return
         faults = sum(finding["count"] for finding in findings if finding["level"] == "error")
         status = STATUSES.index(report["status"])
         sample = _SAMPLE.pack(report["sent"], report["received"], faults, status)
@@ -123,6 +148,51 @@ class StatusCache:
             self._heard, self._last_report = self._clock(), time.time()
             self._changes += 1
 
+    def set_cluster(self, cluster: ClusterStatus) -> None:
+        if cluster != self._cluster:
+            with self._lock:
+                self._cluster = cluster
+                self._changes += 1
+
+    def _places(self, flow: str) -> list[Place]:
+        points = self._settings.flows[flow].points if flow in self._settings.flows else {}
+        return [(flow, point) for point in points if (flow, point) in self._rows]
+
+    def view(self, flow: str) -> FlowView:
+        rows = {place[1]: self._rows[place] for place in self._places(flow)}
+        return FlowView(rows, self._findings.of(flow))
+
+    def show(self, flow: str, view: FlowView) -> None:
+        """Of a flow that another daemon audits."""
+        rows = {place: row for place in self._places(flow) if (row := view.rows.get(place[1]))}
+        with self._lock:
+            self._rows |= rows
+            self._findings.replace(flow, view.findings if rows else [])
+            if any(row.report for row in rows.values()):
+                self._heard, self._last_report = self._clock(), time.time()
+            self._changes += 1
+
+    def take_over(self, totals: Mapping[Place, Mapping[str, int]]) -> None:
+        """A flow has moved here, with these stored totals."""
+        with self._lock:
+            for place in totals.keys() & self._rows.keys():
+                self._rows[place] = structs.replace(self._rows[place], totals=totals[place])
+            self._changes += 1
+
+    def doubt(self, flow: str, reason: str) -> list[Line]:
+        """A flow has no report to give. Returns those that stand in for it."""
+        rows = {}
+        for place in self._places(flow):
+            if (row := self._rows[place]).report is not None:
+                report = inconclusive(row.report, reason, time.time()) | {"totals": row.totals}
+                rows[place] = structs.replace(row, report=report)
+        with self._lock:
+            self._rows |= rows
+            if rows:
+                self._heard = self._clock()
+                self._changes += 1
+        return [row.report for row in rows.values() if row.report]
+
     @property
     def stale(self) -> bool:
         """Whether reports have stopped."""
@@ -137,4 +207,6 @@ class StatusCache:
     def snapshot(self) -> Snapshot:
         with self._lock:
             rows, findings = self._rows.copy(), self._findings.newest_first()
-            return Snapshot(self._settings, rows, findings, self._last_report, self.stale)
+            return Snapshot(
+                self._settings, rows, findings, self._last_report, self.stale, self._cluster
+            )

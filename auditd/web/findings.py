@@ -5,6 +5,7 @@ Lines are replaced and never changed, as the server's thread may be reading them
 
 from collections.abc import Container
 from datetime import datetime
+from operator import itemgetter
 
 from auditd.log.lines import Line, listing
 
@@ -32,6 +33,24 @@ class LatestFindings:
     def keep_only(self, places: Container[tuple[str, str]]) -> None:
         self._lines = [line for line in self._lines if _place(line) in places]
 
+    def of(self, flow: str) -> list[Line]:
+        return [line for line in self._lines if line["flow"] == flow]
+
+    def replace(self, flow: str, lines: list[Line]) -> None:
+        """With those of a flow that another daemon audits."""
+        if lines == self.of(flow):
+            return
+        merged = [line for line in self._lines if line["flow"] != flow] + lines
+        self._lines = []
+        for line in sorted(merged, key=itemgetter("timestamp")):
+            self._keep(line)
+
+    def _keep(self, line: Line) -> None:
+        self._lines.append(line)
+        alike = [kept for kept in self._lines if _sort(kept) == _sort(line)]
+        if len(alike) > MAX_FINDINGS[_sort(line)]:
+            self._lines.remove(alike[0])
+
     def add(self, report: Line, news: list[Line]) -> None:
         """One point's report, with its `finding` and `resolved` lines."""
         arrived = any(line.get("outcome") == "late" and line["kind"] == "lost" for line in news)
@@ -41,10 +60,7 @@ class LatestFindings:
             if "outcome" in line:
                 self._resolve(line)
             self._numbered += 1
-            self._lines.append(_brief(line, self._numbered))
-            alike = [kept for kept in self._lines if _sort(kept) == _sort(line)]
-            if len(alike) > MAX_FINDINGS[_sort(line)]:
-                self._lines.remove(alike[0])
+            self._keep(_brief(line, self._numbered))
         for at, line in enumerate(self._lines):
             if line["open"] and _place(line) == _place(report) and _none_open(line, report):
                 self._lines[at] = line | {"open": False}

@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from auditd import __version__
 from auditd.fingerprint import kernel_name
 from auditd.ledger import COUNTS, STATUSES
-from auditd.web.cache import BUCKETS, Row, Snapshot
+from auditd.web.cache import BUCKETS, ClusterStatus, Row, Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -60,16 +60,19 @@ class _Families(Collector):
 def render(snapshot: Snapshot) -> Iterator[bytes]:
     yield generate_latest(_Families(*_daemon(snapshot), *PROCESS_COLLECTOR.collect()))
     flows = snapshot.settings.flows
+    # A point has one series in the whole cluster, so that sums are right.
+    owned = snapshot.cluster.owned() if snapshot.cluster else flows
+    rows = {place: row for place, row in snapshot.rows.items() if place[0] in owned}
 
     def family(
         name: str, kind: str, text: str, samples: Callable[[str, Row], Iterable[_Sample]]
     ) -> Iterator[bytes]:
         metric, begun = Metric(f"bus_audit_{name}", text, kind), False
-        for number, ((flow, point), row) in enumerate(snapshot.rows.items(), 1):
+        for number, ((flow, point), row) in enumerate(rows.items(), 1):
             for suffix, labels, value in samples(flow, row):
                 labels = {"flow": flow, "point": point} | labels
                 metric.add_sample(metric.name + suffix, labels, value)
-            if len(metric.samples) >= _PIECE or number == len(snapshot.rows):
+            if len(metric.samples) >= _PIECE or number == len(rows):
                 piece = generate_latest(_Families(metric))
                 # The HELP and TYPE lines may appear only once.
                 yield piece.split(b"\n", 2)[2] if begun else piece
@@ -130,12 +133,29 @@ def _daemon(snapshot: Snapshot) -> Iterator[Metric]:
     yield GaugeMetricFamily(
         "bus_audit_interval_seconds", "Time between reports.", snapshot.settings.interval
     )
+    if snapshot.cluster is not None:
+        yield from _cluster(snapshot.cluster)
     if snapshot.last_report is not None:
         yield GaugeMetricFamily(
             "bus_audit_last_report_timestamp_seconds",
             "Unix time of the last report.",
             snapshot.last_report,
         )
+
+
+def _cluster(cluster: ClusterStatus) -> Iterator[Metric]:
+    info = GaugeMetricFamily("bus_audit_cluster_info", "Always 1.", labels=["audit_cluster"])
+    info.add_metric([cluster.name], 1)
+    yield info
+    unowned = sum(owner is None for owner in cluster.owners.values())
+    for name, value, text in (
+        ("daemons", len(cluster.daemons), "Daemons that can take flows."),
+        ("owned_flows", len(cluster.owned()), "Flows that this daemon audits."),
+        ("unowned_flows", unowned, "Flows that no daemon audits."),
+        ("available", cluster.available, "0 while NATS JetStream cannot be used."),
+        ("agrees", cluster.agrees, "0 while the settings or keys are not the cluster's."),
+    ):
+        yield GaugeMetricFamily(f"bus_audit_cluster_{name}", text, value)
 
 
 def _total(count: str, _: str, row: Row) -> list[_Sample]:

@@ -246,10 +246,13 @@ function draw(view) {
   const present = [...ORDER].reverse().filter((status) => counts[status]);
   byId("tally").replaceChildren(...present.map((s) => badge(s, `${whole(counts[s])} ${s}`)));
   const last = view.last_report ? `last report ${clock(view.last_report)}` : "no report yet";
-  byId("updated").textContent = `${last} · every ${duration(view.interval)}`;
+  const cluster = view.cluster ? ` · cluster ${view.cluster.name}, ${plural(view.cluster.daemons.length, "daemon")}` : "";
+  byId("updated").textContent = `${last} · every ${duration(view.interval)}${cluster}`;
 }
 
 function verdict(view) {
+  const problem = view.cluster?.problem;
+  if (problem && (view.stale || view.unreported)) return ["inconclusive", "Inconclusive", `The cluster has a problem: ${problem}.`];
   if (view.stale) {
     return ["stale", "Reports have stopped", "The daemon answers, but is not auditing. All below is out of date."];
   }

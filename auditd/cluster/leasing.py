@@ -1,0 +1,225 @@
+"""A daemon's part in the table of leases: agreeing on settings, taking flows, and giving them up.
+
+The table only says who should audit a flow. That two never both do rests on the fence in
+`state/jetstream/series.py`, and on no clock.
+"""
+
+import asyncio
+import contextlib
+import math
+
+from msgspec import structs
+
+from auditd.cluster import shares
+from auditd.cluster.agreement import Shared, difference, digest
+from auditd.cluster.members import BEAT, LATE, SETTLE
+from auditd.cluster.owned import Host, OwnedFlow
+from auditd.config import Settings
+from auditd.daemon.clock import uptime
+from auditd.state.jetstream.cipher import Newer, Unreadable
+from auditd.state.jetstream.connection import Unavailable
+from auditd.state.jetstream.leases import Lease, Leases, Table
+from auditd.state.jetstream.streams import NO_STREAM
+
+# A flow that its turn's daemon has left alone for this long is anybody's.
+_UNCLAIMED = 2.0
+# After NATS was away, the others' heartbeats get this long to come through again.
+_RECOVERY = 1.0
+_RETRY = 0.1
+
+
+class Leasing:
+    def __init__(
+        self, host: Host, me: str, settings: Settings, flows: dict[str, OwnedFlow]
+    ) -> None:
+        self.running = Shared(settings)
+        self.staged: Shared | None = None  # reloaded, and waiting for the other daemons
+        self.agrees = self.stopping = False
+        self.mismatch: str | None = None
+        self.problem: str | None = None  # with NATS
+        self.leases = Leases(host.streams)
+        self._host, self._members, self._me, self._flows = host, host.members, me, flows
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._available_since = math.inf
+        self._check_streams = self._configure_streams = True
+        self._free_since: dict[str, float] = {}
+        self._wake = asyncio.Event()
+
+    @property
+    def available(self) -> bool:
+        return self._available_since < math.inf
+
+    def wake(self) -> None:
+        self._wake.set()
+
+    async def run(self, tasks: asyncio.TaskGroup) -> None:
+        self._group = tasks
+        await self._host.streams.connection.tried.wait()
+        while True:
+            self._wake.clear()
+            try:
+                await self._round()
+                self._available_since, self.problem = min(self._available_since, uptime()), None
+            except Unavailable as error:
+                self._check_streams |= error.code == NO_STREAM
+                self._available_since, self.problem = math.inf, str(error)
+            except Unreadable as error:
+                cause = f"it is newer, as {error}; upgrade" if isinstance(error, Newer) else None
+                other = "its key is not the one that the cluster was made with"
+                self._available_since, self.problem = uptime(), None
+                self._disagree(f"the cluster's state cannot be read: {cause}" if cause else other)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(BEAT if self.available and self._flows else _RETRY * 2):
+                    await self._wake.wait()
+
+    async def _round(self) -> None:
+        streams, retention = self._host.streams, self.running.settings.retention
+        if self._check_streams:
+            await streams.create(retention)
+            self._check_streams = False
+        self._follow(table := await self.leases.read())
+        if (wanted := self._decide(table, uptime())) is not None:
+            if await self.leases.swap(wanted):
+                self._follow(wanted)
+                self._host.changed()
+            self.wake()
+        if self.agrees and self._configure_streams:
+            try:
+                await streams.configure(self.running.settings.retention)
+            except Unavailable as error:
+                if error.code is None:
+                    raise
+                self._host.process.log.emit("warning", "settings_warning", {"reason": str(error)})
+            self._configure_streams = False
+
+    # What the table says
+
+    def _follow(self, table: Table | None) -> None:
+        if table and self.staged and table.settings == self.staged.parts:
+            self.switch(self.staged)
+        if table and table.restoring:
+            self._disagree("a restore has not finished; run it again if it was cut short")
+        elif table and table.settings != self.running.parts:
+            differing = difference(self.running.parts, table.settings)
+            wanted = self._wanted_settings(table, uptime()) is None and self._settled(uptime())
+            told = wanted and digest(table.settings) in self._digests(uptime())
+            self._disagree(f"its settings are not the cluster's: {differing}" if told else None)
+        else:
+            self.agrees, self.mismatch = table is not None, None
+        leases = table.leases if table and self.agrees else {}
+        for name, flow in list(self._flows.items()):
+            if leases.get(name) != Lease(self._me, flow.term):
+                self._drop(name)
+        for name, lease in leases.items():
+            if lease.daemon == self._me and name not in self._flows and self._may_start(name):
+                self._flows[name] = OwnedFlow(self._host, name, lease.term, self.running.settings)
+                self._tasks[name] = self._group.create_task(self._flows[name].run())
+                self._tasks[name].add_done_callback(lambda _: self.wake())
+        self._check_streams |= any(f.problem and not f.driver for f in self._flows.values())
+
+    def _may_start(self, name: str) -> bool:
+        return name in self.running.settings.flows and not self.stopping
+
+    def _disagree(self, why: str | None) -> None:
+        self.agrees, self.mismatch = False, why
+        for name in list(self._flows):
+            self._drop(name)
+
+    def _drop(self, name: str) -> None:
+        flow, task = self._flows.pop(name), self._tasks.pop(name)
+        handed_over = flow.leaving and task.done()
+        task.cancel()
+        level, event = ("info", "flow_released") if handed_over else ("warning", "flow_lost")
+        self._host.process.log.emit(level, event, {"flow": name})
+        self._host.changed()
+
+    def switch(self, shared: Shared) -> None:
+        old, settings = self.running.settings, shared.settings
+        self.running, self.staged, self._configure_streams = shared, None, True
+        for name, flow in self._flows.items():
+            if name in settings.flows:
+                flow.configure(settings)
+            else:
+                flow.leave()
+        process = self._host.process
+        process.cache.configure(settings, {place: {} for place in settings.places()})
+        process.warn_of(settings)
+        removed = [name for name in old.flows if name not in settings.flows]
+        process.log.info("reloaded", flows=len(settings.flows), removed=removed)
+        self._host.changed()
+
+    # What it should say
+
+    def _settled(self, now: float) -> bool:
+        return self._members.listened(now) > SETTLE
+
+    def _digests(self, now: float) -> set[str | None]:
+        others = self._members.present(now).values()
+        return {it for heartbeat in others for it in (heartbeat.settings, heartbeat.staged)}
+
+    def _decide(self, table: Table | None, now: float) -> Table | None:
+        if not self._settled(now) and not self.stopping:
+            return None
+        if table is None:
+            return None if self.stopping else Table(self.running.parts)
+        if table.restoring:
+            return None
+        term = 1 + max([table.term, *(flow.latest_term for flow in self._flows.values())])
+        if not self.stopping and (settings := self._wanted_settings(table, now)) is not None:
+            return structs.replace(table, settings=settings, term=term)
+        if not self.agrees:
+            return None
+        leases = {name: it for name, it in table.leases.items() if not self._is_over(name, it, now)}
+        if not self.stopping:
+            self._give_up(leases, now)
+            leases |= dict.fromkeys(self._to_take(leases, now), Lease(self._me, term))
+        return None if leases == table.leases else Table(table.settings, leases, term)
+
+    def _wanted_settings(self, table: Table, now: float) -> dict[str, str] | None:
+        """The cluster's change once no daemon wants to go on with them."""
+        current, others = digest(table.settings), self._members.present(now).values()
+        if table.settings == self.running.parts:
+            if self.staged is None:
+                return None
+            wishes = {it.staged for it in others if current in (it.settings, it.staged)}
+            return self.staged.parts if wishes <= {self.staged.digest} else None
+        holders = {lease.daemon for lease in table.leases.values()}
+        holders -= {self._me, *self._members.present(now)}
+        if current in self._digests(now) or not all(self._members.is_gone(d, now) for d in holders):
+            return None
+        return self.running.parts
+
+    def _is_over(self, name: str, lease: Lease, now: float) -> bool:
+        if lease.daemon == self._me:
+            return name not in self._tasks or self._tasks[name].done()
+        return now - self._available_since > _RECOVERY and self._members.is_gone(lease.daemon, now)
+
+    def _give_up(self, leases: dict[str, Lease], now: float) -> None:
+        flows, others = self.running.settings.flows, self._members.present(now, LATE)
+        takers = [daemon for daemon, it in others.items() if it.willing and it.available]
+        keep = shares.share(self._me, takers, leases, len(flows))
+        staying = [name for name, it in self._flows.items() if name in leases and not it.leaving]
+        if not any(self._flows[name].problem and self._flows[name].driver for name in staying):
+            for name in shares.to_give_up(staying, keep, flows):
+                self._flows[name].leave()
+
+    def _to_take(self, leases: dict[str, Lease], now: float) -> list[str]:
+        flows, others = self.running.settings.flows, self._members.present(now)
+        self._free_since = {n: self._free_since.get(n, now) for n in flows if n not in leases}
+        takers = [daemon for daemon, it in others.items() if it.willing]
+        held = sum(lease.daemon == self._me for lease in leases.values())
+        room = max(0, shares.share(self._me, takers, leases, len(flows)) - held)
+        free = list(self._free_since)
+        return free[:room] + [n for n in free[room:] if now - self._free_since[n] > _UNCLAIMED]
+
+    async def stop(self, seconds: float) -> None:
+        """Hand all flows over, or give up on those that take longer."""
+        self.stopping = True
+        self._host.changed()
+        for flow in self._flows.values():
+            flow.leave()
+        end = uptime() + seconds
+        while self._flows and uptime() < end:
+            await asyncio.sleep(0.01)
+        for name in list(self._flows):
+            self._drop(name)

@@ -1,0 +1,293 @@
+"""The life of a daemon in a cluster: start, beat, reload, stop."""
+
+import asyncio
+import contextlib
+import math
+import os
+from functools import partial
+
+from auditd.audit.core import LONGEST_TICK
+from auditd.cluster import messages
+from auditd.cluster.agreement import Shared
+from auditd.cluster.gateway import Gateway
+from auditd.cluster.leasing import Leasing
+from auditd.cluster.members import BEAT, LATE, Members
+from auditd.cluster.mesh import Mesh
+from auditd.cluster.messages import Heartbeat, Held
+from auditd.cluster.owned import Host, OwnedFlow
+from auditd.cluster.views import Views
+from auditd.config import Settings
+from auditd.daemon.clock import Clock, boot, uptime
+from auditd.daemon.listener import Listener
+from auditd.daemon.process import Process, read_again
+from auditd.daemon.stalls import StallMeter
+from auditd.errors import InputError
+from auditd.ledger import STATUSES
+from auditd.state.jetstream.connection import Connection
+from auditd.state.jetstream.flow import Backlog
+from auditd.state.jetstream.streams import Streams
+from auditd.web.cache import ClusterStatus
+
+# For handing the flows over, and for saying goodbye: within the two seconds that a stop may take.
+_HANDOVER_SECONDS, _GOODBYE_SECONDS = 1.2, 0.2
+# Changes that come together go out in one heartbeat.
+_SHORTEST_BEAT = 0.02
+# Trouble that lasts is logged again after this time.
+_REMINDER = 60.0
+# Timers get a turn at least this often.
+_SLICE = 0.01
+
+
+def run(settings: Settings, log_format: str) -> None:
+    """Audit until stopped."""
+
+    async def serve() -> None:
+        with Process(log_format) as process:
+            await _Service(process, settings).run()
+
+    asyncio.run(serve())
+
+
+class _Service:
+    def __init__(self, process: Process, settings: Settings) -> None:
+        assert settings.cluster is not None
+        settings.check_files()
+        credentials, self._cluster = settings.cluster_credentials(), settings.cluster.name
+        self._process, self._log = process, process.log
+        self._name, self._boot = f"{os.uname().nodename}:{os.getpid()}", boot()
+        self._connection = Connection(settings, credentials)
+        self._mesh = mesh = Mesh(self._connection, self._hear, self._take)
+        self._members, self._views = Members(mesh.id), Views(process, mesh.id)
+        self._flows: dict[str, OwnedFlow] = {}
+        self._gateway = Gateway(mesh, process.log, self._flows, lambda: self._settings)
+        self._changed = asyncio.Event()
+        self._host = Host(
+            process,
+            Streams(self._connection),
+            self._members,
+            credentials.key,
+            Backlog(),
+            self._gateway.reply,
+            self._changed.set,
+            self._share_view,
+        )
+        self._leasing = Leasing(self._host, mesh.id, settings, self._flows)
+        self._stalls = StallMeter(Clock())
+        self._ready = False
+        self._woke = uptime()
+        self._said: dict[str, tuple[str | None, float]] = {}
+        process.close_last()
+        process.cache.configure(settings, {place: {} for place in settings.places()})
+        if settings.probes is not None:
+            listener = Listener(process.context, process.pump, settings, credentials, self._gateway)
+            self._gateway.listener = listener
+            process.callback(listener.close)
+
+    @property
+    def _settings(self) -> Settings:
+        return self._leasing.running.settings
+
+    async def run(self) -> None:
+        process, listener = self._process, self._gateway.listener
+        self._review()
+        fields = {"probes": listener.endpoint} if listener else {}
+        fields |= process.serve_http(self._settings)
+        fields |= {"cluster": self._cluster, "daemon": self._name}
+        process.log_start(self._settings, self._host.key, [], **fields)
+        process.warn_of(self._settings)
+        process.notifier.tell("READY=1")
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                work = self._connection.run(), self._mesh.run(), process.pump.run()
+                helpers = list(map(tasks.create_task, (*work, self._leasing.run(tasks))))
+                heart = tasks.create_task(self._send_heartbeats())
+                await self._beat()
+                overall = await self._stop(heart)
+                for helper in helpers:
+                    helper.cancel()
+        except* InputError as errors:
+            self._log.emit("error", "stopped", {"reason": str(errors.exceptions[0])})
+            raise errors.exceptions[0] from None
+        await self._connection.closed()
+        self._log.report_suppressed(everything=True)
+        self._log.info("stopped", reason=process.stop, overall=overall)
+
+    async def _stop(self, heart: asyncio.Task[None]) -> str:
+        self._process.notifier.tell("STOPPING=1")
+        flows = list(self._flows.values())
+        await self._tick()
+        await self._leasing.stop(_HANDOVER_SECONDS)
+        heart.cancel()
+        self._mesh.broadcast(self._heartbeat(left=True))
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GOODBYE_SECONDS):
+                await self._mesh.publish(flush=True)
+        return max((flow.verdict for flow in flows), key=STATUSES.index, default="idle")
+
+    # Time
+
+    async def _beat(self) -> None:
+        process = self._process
+        while process.stop is None:
+            began = uptime()
+            busy = await self._tick()
+            if self._gateway.listener is not None:
+                self._gateway.listener.tick()
+            self._log.report_suppressed()
+            process.notifier.feed_watchdog()
+            if process.reload:
+                self._reload()
+            periods = (f.driver.audit.period for f in self._flows.values() if f.driver)
+            await process.sleep(
+                0 if busy else began + min(periods, default=LONGEST_TICK) - uptime()
+            )
+
+    async def _tick(self) -> bool:
+        """True if there is more to judge."""
+        stall, busy, turn = self._note_stall(), False, uptime() + _SLICE
+        cut_off, flows = self._members.cut_off(uptime()), list(self._flows.values())
+        for flow in flows:  # at one go, as no stall may come between them unnoticed
+            flow.tick(stall, cut_off=cut_off)
+        for flow in flows:
+            busy |= await flow.judge()
+            if uptime() > turn:
+                await asyncio.sleep(0)
+                turn = uptime() + _SLICE
+        return busy
+
+    def _note_stall(self) -> float:
+        if (stall := self._stalls.take()) > BEAT:
+            self._woke = uptime()
+        return stall
+
+    def _reload(self) -> None:
+        leasing, notifier = self._leasing, self._process.notifier
+        self._process.reload = False
+        notifier.reloading()
+        try:
+            fresh = Shared(read_again(self._settings))
+            fresh.settings.check_files()
+        except InputError as error:
+            return self._log.emit("error", "reload_failed", {"reason": str(error)})
+        finally:
+            notifier.tell("READY=1")
+        if fresh.digest == leasing.running.digest or not (leasing.agrees or self._flows):
+            leasing.switch(fresh)
+        else:
+            leasing.staged = fresh
+            self._log.info("reload_waits", reason="until every daemon has reloaded these settings")
+        self._changed.set()
+        leasing.wake()
+
+    # The other daemons
+
+    def _heartbeat(self, *, left: bool = False) -> Heartbeat:
+        leasing, table = self._leasing, self._leasing.leases.table
+        return Heartbeat(
+            name=self._name,
+            boot=self._boot,
+            uptime=uptime(),
+            settings=leasing.running.digest,
+            staged=leasing.staged.digest if leasing.staged else None,
+            willing=not leasing.stopping and (table is None or leasing.agrees),
+            available=leasing.available,
+            left=left,
+            term=table.term if table else 0,
+            flows={name: flow.held() for name, flow in self._flows.items()},
+        )
+
+    async def _send_heartbeats(self) -> None:
+        while True:
+            self._changed.clear()
+            self._mesh.broadcast(self._review())
+            await asyncio.sleep(_SHORTEST_BEAT)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(BEAT if self._members.listened(uptime()) else BEAT / 5):
+                    await self._changed.wait()
+
+    def _share_view(self, flow: OwnedFlow) -> None:
+        self._mesh.broadcast(self._views.own(flow.name, flow.store.position, uptime()))
+
+    def _hear(self, sender: str, news: list[messages.ToAll]) -> None:
+        now = uptime()
+        for message in news:
+            if isinstance(message, Heartbeat):
+                self._hear_heartbeat(sender, message, now)
+            elif sender != self._mesh.id and message.flow in self._settings.flows:
+                own = self._flows.get(message.flow)
+                if not self._leasing.mismatch and not (own and own.driver):
+                    self._views.hear(message, now)
+
+    def _hear_heartbeat(self, sender: str, heartbeat: Heartbeat, now: float) -> None:
+        if self._members.hear(sender, heartbeat, now):
+            self._changed.set()
+            for flow in self._flows.values():
+                if flow.driver is not None:
+                    self._share_view(flow)
+        if sender != self._mesh.id:
+            table = self._leasing.leases.table
+            if heartbeat.left or (table is not None and heartbeat.term > table.term):
+                self._leasing.wake()
+            self._aim(self._members.holders(self._heartbeat(), now))
+
+    def _take(self, sender: str, news: list[messages.ToOne], after_gap: bool) -> None:
+        if after_gap:
+            self._gateway.note_gap(sender)
+        for message in news:
+            if isinstance(message, messages.Frame):
+                self._gateway.feed(sender, message)
+            elif isinstance(message, messages.Reply):
+                self._gateway.answer(message.route, message.frame)
+            elif isinstance(message, messages.Acknowledge) and message.flow in self._flows:
+                done = messages.Acknowledged(message.flow)
+                self._flows[message.flow].acknowledge(partial(self._mesh.send, sender, done))
+        self._gateway.end_round()
+
+    # What it shows and says
+
+    def _aim(self, holders: dict[str, tuple[str, Held]]) -> None:
+        self._gateway.aim({f: (d, held.epoch) for f, (d, held) in holders.items() if held.epoch})
+
+    def _review(self) -> Heartbeat:
+        leasing, flows, now, own = self._leasing, self._settings.flows, uptime(), self._heartbeat()
+        holders = self._members.holders(own, now)
+        self._aim(holders)
+        mismatch = leasing.mismatch and f"this daemon takes no flow: {leasing.mismatch}"
+        problem, holders = mismatch or leasing.problem, {} if mismatch else holders
+        daemons = self._members.present(now) | {self._mesh.id: own}
+        owners = {f: daemons[d].name for f, (d, held) in holders.items() if held.loaded}
+        stuck = next((f.problem for f in self._flows.values() if f.driver and f.problem), None)
+        self._process.cache.set_cluster(
+            ClusterStatus(
+                name=self._cluster,
+                daemon=self._name,
+                daemons=sorted(it.name for it in daemons.values() if it.willing),
+                owners={flow: owners.get(flow) for flow in flows},
+                available=leasing.available and not stuck,
+                agrees=not (mismatch or leasing.staged),
+                problem=problem or stuck,
+            )
+        )
+        # After a pause, all looks overdue, and its flows may long be another's.
+        if now - self._woke > LATE and self._stalls.peek() <= BEAT:
+            self._views.review(self._settings, holders, problem, now)
+            self._say("cluster_unavailable", leasing.problem or stuck, "cluster_available", now)
+        self._say("cluster_mismatch", mismatch, None, now)
+        if (
+            not self._ready
+            and leasing.agrees
+            and all(f in holders and holders[f][1].ready for f in flows)
+        ):
+            self._ready = True
+            self._log.info("ready")
+        return own
+
+    def _say(self, event: str, reason: str | None, over: str | None, now: float) -> None:
+        before, when = self._said.get(event, (None, -math.inf))
+        if reason is not None and (before is None or now - when > _REMINDER):
+            self._said[event] = reason, now
+            self._log.emit("error", event, {"reason": reason})
+        elif reason is None and before is not None:
+            del self._said[event]
+            if over is not None:
+                self._log.info(over)

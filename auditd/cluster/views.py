@@ -1,0 +1,65 @@
+"""What a daemon shows of the whole cluster, and says when a flow has no report to give."""
+
+import math
+from collections.abc import Mapping
+
+from auditd.cluster.messages import Held, View
+from auditd.config import Settings
+from auditd.daemon.process import Process
+from auditd.state.jetstream.records import Position
+from auditd.web.cache import STALE_INTERVALS, STALE_SECONDS
+
+_MOVING = "no daemon is auditing this flow at the moment"
+_STOPPED = "its daemon answers, but its reports have stopped"
+
+
+class Views:
+    def __init__(self, process: Process, me: str) -> None:
+        self._cache, self._log, self._me = process.cache, process.log, me
+        self._positions: dict[str, Position] = {}
+        self._reported: dict[str, float] = {}
+        self._doubted: dict[str, tuple[str, float]] = {}
+
+    def own(self, flow: str, position: Position, now: float) -> View:
+        """After a report here."""
+        self._note_report(flow, position, now)
+        return View(flow, position, self._cache.view(flow))
+
+    def hear(self, view: View, now: float) -> None:
+        """An owner that was paused may tell of an old report."""
+        if view.position >= self._positions.get(view.flow, Position()):
+            self._note_report(view.flow, view.position, now)
+            self._cache.show(view.flow, view.view)
+
+    def _note_report(self, flow: str, position: Position, now: float) -> None:
+        self._positions[flow], self._reported[flow] = position, now
+        self._doubted.pop(flow, None)
+
+    def review(
+        self,
+        settings: Settings,
+        holders: Mapping[str, tuple[str, Held]],
+        problem: str | None,
+        now: float,
+    ) -> None:
+        """No last report may go on saying `match`. `problem` is this daemon's own."""
+        patience = STALE_INTERVALS * settings.interval + STALE_SECONDS
+        for flow in settings.flows:
+            daemon, held = holders.get(flow, (None, None))
+            if held is None or not held.loaded:
+                reason = (held and held.problem) or problem or _MOVING
+                self._reported[flow] = now
+            elif held.problem is not None:
+                reason = f"nothing can be stored or acknowledged: {held.problem}"
+                self._reported[flow] = now
+            elif now - self._reported.get(flow, now) > patience:
+                reason = _STOPPED
+            else:
+                continue
+            before, since = self._doubted.get(flow, (None, -math.inf))
+            if reason != before or now - since >= settings.interval:
+                due = now - since >= settings.interval
+                self._doubted[flow] = reason, now if due else since
+                for report in self._cache.doubt(flow, reason):
+                    if due and daemon == self._me and held is not None and held.problem:
+                        self._log.emit(report["level"], "report", report)
