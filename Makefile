@@ -9,10 +9,14 @@ FUZZ_SECONDS ?= 120
 RELEASE := .venv/release
 RELEASED := $(shell cat tests/release/COMMIT)
 
-.PHONY: demo test sanitize fuzz has-clang simulate chaos chaos-spool bench fixtures clean
+.PHONY: demo demo-cluster test sanitize fuzz has-clang simulate chaos chaos-spool chaos-cluster \
+	bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
+
+demo-cluster: .venv/has-demo-cluster
+	"$(BIN)/python" -m producers demo-cluster
 
 # The tests mostly wait for deadlines, so more of them run at once than there are cores.
 # They start thousands of interpreters, which should find the code compiled.
@@ -57,6 +61,10 @@ chaos: .venv/has-test
 # -rP shows how many kills caught a message in hand.
 chaos-spool: .venv/has-test
 	CHAOS_KILLS=$${CHAOS_KILLS:-1000} "$(BIN)/pytest" -rP tests/test_chaos_spool.py
+
+# -rP shows how long the failovers took.
+chaos-cluster: .venv/has-test
+	CHAOS_FAILOVERS=$${CHAOS_FAILOVERS:-100} "$(BIN)/pytest" -rP tests/cluster/test_failovers.py
 
 bench: .venv/has-bench $(RELEASE)/COMMIT
 	"$(BIN)/python" -m benchmarks $(SUITES)

@@ -16,7 +16,7 @@ from producers.nats_nodes import NatsNodes
 FLOWS = 100
 _DAEMONS = 3
 # Messages a second, over all flows. Each is two records.
-_RATES = 10_000, 200_000
+_RATES = 10_000, 1_000_000
 _SECONDS = 20
 _STEP = 0.05
 _ROUNDS = 3

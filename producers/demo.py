@@ -97,7 +97,7 @@ def demo(phase: float, http: str) -> None:
                     _kill_at_work(worker, probe, f"ipc://{folder}/jobs")
         if bus is None or not totals:
             raise click.ClickException("the audit did not start")
-        _compare(json.loads(bus.communicate(timeout=5)[0])[0], totals, 3 * each)
+        compare(json.loads(bus.communicate(timeout=5)[0])[0], totals, 3 * each)
         if sorted(named) != _JOBS[_DONE:]:
             raise click.ClickException(f"the worker took {_JOBS[_DONE:]} with it, not {named}")
         click.secho(f"It named what the killed worker took with it: {' '.join(named)}", fg="green")
@@ -117,7 +117,7 @@ def _kill_at_work(worker: "subprocess.Popen[bytes]", probe: Probe, endpoint: str
     probe.close()  # while there is a daemon to hear it
 
 
-def _compare(injected: dict[str, int], totals: dict[str, int], sent: int) -> None:
+def compare(injected: dict[str, int], totals: dict[str, int], sent: int) -> None:
     truth = {"sent": sent, "received": injected["forwarded"]}
     truth |= {count: injected[fault] for fault, count in _PAIRS.items()}
     truth |= dict.fromkeys(("unexpected", "unbalanced", "unverified"), 0)
