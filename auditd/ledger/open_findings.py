@@ -7,6 +7,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Reversible
 from itertools import chain
+from typing import TypeAlias
 
 import msgspec
 from msgspec import Struct, structs
@@ -30,6 +31,10 @@ REPLACED = "replaced"
 # no finding, and waits in case the span is retracted.
 OVERDUE = "overdue"
 _KINDS = ("lost", "unverified", "unexpected", "duplicated", REPLACED)
+
+# A residue, a mark, or an id on one side. A flood of one id is on one side, and is then never
+# searched for its own other halves.
+_Alias: TypeAlias = bytes | tuple[Side, str]
 
 _TIMES = ("earliest", "latest", "recurs_until", "waited_until", "sent_after")
 _BYTES = [bytes([value]) for value in range(256)]
@@ -63,7 +68,7 @@ class OpenFindings:
         self._by_label: dict[int, dict[int, Half]] = {}
         self._unnamed: dict[int | None, list[Unnamed]] = {}  # by label
         # By residue and by id. Only late evidence needs it, so it is built at its first use.
-        self._aliases: dict[bytes | str, dict[int, Half]] | None = None
+        self._aliases: dict[_Alias, dict[int, Half]] | None = None
         self._compacted_sides = [False, False]
         self._changed: dict[int, Half | Unnamed | None] = {}
         self._dumped = 0  # the last number at the last dump
@@ -245,8 +250,8 @@ class OpenFindings:
         half.spoils = compacted.spoiling > 0
         return half
 
-    def called(self, alias: bytes | str) -> Reversible[Half]:
-        """The entries with a residue, an id or a mark."""
+    def called(self, alias: _Alias) -> Reversible[Half]:
+        """The entries with a residue, a mark, or a side and an id."""
         if self._aliases is None:
             self._aliases = {}
             for entry in self._entries.values():
@@ -289,12 +294,12 @@ class OpenFindings:
                 self._index(entry)
 
 
-def _aliases_of(half: Half) -> list[bytes | str]:
-    ids = [] if half.id is None else [half.id]
+def _aliases_of(half: Half) -> list[_Alias]:
+    ids = [] if half.id is None else [(half.side, half.id)]
     return [half.key[:RESIDUE_BYTES], *ids, *(marks.aliases(half.mark) if half.mark else ())]
 
 
-def _add_aliases(aliases: dict[bytes | str, dict[int, Half]], half: Half) -> None:
+def _add_aliases(aliases: dict[_Alias, dict[int, Half]], half: Half) -> None:
     for alias in _aliases_of(half):
         aliases.setdefault(alias, {})[half.number] = half
 

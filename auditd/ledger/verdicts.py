@@ -247,9 +247,8 @@ class Verdicts:
         if half.id is None or half.repeat or half.numbered:
             return None
         kinds = ("lost" if half.side is RECEIVED else "unexpected", "unverified")
-        for entry in self.findings.called(half.id):
-            opposite = entry.side is not half.side and entry.kind in kinds and not entry.repeat
-            opposite &= not entry.numbered
+        for entry in self.findings.called((half.side.other, half.id)):
+            opposite = entry.kind in kinds and not (entry.repeat or entry.numbered)
             alike = entry.copies >= half.copies and self.near(entry, half.earliest, half.latest)
             if opposite and alike and not (entry.retraction or half.retraction or entry.link):
                 return None if self.excuse(half) and self.excuse(entry) else entry

@@ -8,6 +8,7 @@ from auditd import Fingerprint
 from auditd.ledger import RECEIVED, SENT, open_findings
 from auditd.ledger.coverage import Span
 from auditd.ledger.naming import Sources
+from auditd.ledger.verdicts import Verdicts
 from tests.harness import nonzero
 from tests.ledger.bench import DEADLINE, KEY, Bench, evidence
 
@@ -315,3 +316,12 @@ def test_a_fold_withdraws_findings_beside_a_fault_of_the_other_side(folded):
     bench.ledger.add_fold(folded, half, Fingerprint(KEY), bench.when(0))
     assert bench.faults() == {"lost": 1, "unexpected": 1, "withdrawn": 1}
     assert bench.reports[-1].missing == (folded is SENT)
+
+
+def test_a_flood_of_one_id_is_not_searched_for_its_own_other_halves(monkeypatch):
+    bench, looked, near = Bench(), [], Verdicts.near
+    monkeypatch.setattr(Verdicts, "near", lambda *words: looked.append(1) or near(*words))
+    bench.send(b"lost", ids=["other"])
+    bench.receive(*(b"%d" % n for n in range(1000)), ids=["same"] * 1000)
+    assert bench.faults() == {"lost": 1, "unexpected": 1000}
+    assert len(looked) < 10_000
