@@ -71,7 +71,7 @@ def _show(daemon: str, line: _Line) -> None:
 
 def _await_ready(stage: _Stage) -> tuple[list[str], str]:
     """Returns the probes' endpoints, and who has the flow with traffic."""
-    endpoints, ready, owners = [], set(), {}
+    endpoints, ready, owners = list[str](), set[str](), dict[str, str]()
     while len(ready) < len(stage.daemons) or len(set(owners.values())) < len(stage.daemons):
         daemon, line = stage.next_line()
         if line["event"] == "started":

@@ -51,14 +51,15 @@ def test_sessions(page):
 
 def test_every_setting_and_count_is_described():
     keys = {*config.Flow.__struct_fields__, *config.Point.__struct_fields__} - {"points"}
-    for page, names in (("settings.md", keys), ("reports.md", COUNTS)):
+    cluster = config.Cluster.__struct_fields__
+    for page, names in (("settings.md", keys), ("reports.md", COUNTS), ("cluster.md", cluster)):
         text = (ROOT / "docs" / page).read_text()
         assert not [name for name in names if f"`{name}`" not in text]
 
 
 def test_the_example_settings_are_valid(tmp_path):
     keyfile.generate(tmp_path / "keys")
-    for name in ("taps.toml", "probes.toml", "spool.toml"):
+    for name in ("taps.toml", "probes.toml", "spool.toml", "cluster.toml"):
         assert cli("check-config", shutil.copy(ROOT / "config" / name, tmp_path)).returncode == 0
 
 

@@ -112,7 +112,7 @@ async def _ask_owners(client: _Client, flows: list[str]) -> None:
                 if flow in waiting and held.epoch and (flow, held.position.term) not in asked:
                     asked.add((flow, held.position.term))
                     client.mesh.send(daemon, messages.Acknowledge(flow))
-        await client.mesh.publish()
+        await client.mesh.publish_sent()
         await asyncio.sleep(0.02)
 
 

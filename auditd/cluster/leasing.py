@@ -19,6 +19,7 @@ from auditd.daemon.clock import uptime
 from auditd.state.jetstream.cipher import Newer, Unreadable
 from auditd.state.jetstream.connection import Unavailable
 from auditd.state.jetstream.leases import Lease, Leases, Table
+from auditd.state.jetstream.records import Position
 from auditd.state.jetstream.streams import NO_STREAM
 
 # A flow that its turn's daemon has left alone for this long is anybody's.
@@ -48,6 +49,16 @@ class Leasing:
     @property
     def available(self) -> bool:
         return self._available_since < math.inf
+
+    @property
+    def willing(self) -> bool:
+        """To take flows. One that has only just started is, so that its share is left for it."""
+        return not (self.stopping or self.mismatch) and (self.agrees or self.leases.table is None)
+
+    @property
+    def able(self) -> bool:
+        """To take one at once."""
+        return self.agrees and self.available and self._settled(uptime())
 
     def wake(self) -> None:
         self._wake.set()
@@ -101,8 +112,8 @@ class Leasing:
             self._disagree("a restore has not finished; run it again if it was cut short")
         elif table and table.settings != self.running.parts:
             differing = difference(self.running.parts, table.settings)
-            wanted = self._wanted_settings(table, uptime()) is None and self._settled(uptime())
-            told = wanted and digest(table.settings) in self._digests(uptime())
+            # If no daemon runs the cluster's, these are about to take their place.
+            told = digest(table.settings) in self._digests(uptime())
             self._disagree(f"its settings are not the cluster's: {differing}" if told else None)
         else:
             self.agrees, self.mismatch = table is not None, None
@@ -164,7 +175,9 @@ class Leasing:
             return None if self.stopping else Table(self.running.parts)
         if table.restoring:
             return None
-        term = 1 + max([table.term, *(flow.latest_term for flow in self._flows.values())])
+        # NATS may have lost the table, and terms must still rise.
+        met = [flow.latest_term for flow in self._flows.values()]
+        term = 1 + max([table.term, *met, *(it.term for it in self._members.positions.values())])
         if not self.stopping and (settings := self._wanted_settings(table, now)) is not None:
             return structs.replace(table, settings=settings, term=term)
         if not self.agrees:
@@ -190,13 +203,15 @@ class Leasing:
         return self.running.parts
 
     def _is_over(self, name: str, lease: Lease, now: float) -> bool:
+        if lease.term < self._members.positions.get(name, Position()).term:
+            return True
         if lease.daemon == self._me:
             return name not in self._tasks or self._tasks[name].done()
         return now - self._available_since > _RECOVERY and self._members.is_gone(lease.daemon, now)
 
     def _give_up(self, leases: dict[str, Lease], now: float) -> None:
         flows, others = self.running.settings.flows, self._members.present(now, LATE)
-        takers = [daemon for daemon, it in others.items() if it.willing and it.available]
+        takers = [daemon for daemon, it in others.items() if it.willing and it.able]
         keep = shares.share(self._me, takers, leases, len(flows))
         staying = [name for name, it in self._flows.items() if name in leases and not it.leaving]
         if not any(self._flows[name].problem and self._flows[name].driver for name in staying):

@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -67,11 +67,12 @@ class Mesh:
         """Both get the sender's id. `take` also learns whether any before these were lost."""
         self.id = os.urandom(8).hex()
         self._connection, self._hear, self._take = connection, hear, take
-        self._outboxes: defaultdict[str, list[ToAll | ToOne]] = defaultdict(list)
+        self._outboxes: defaultdict[str, list[ToOne]] = defaultdict(list)
+        self._for_all: list[ToAll] = []
         self._outflows: dict[str, _Link] = {}
         self._inflows: dict[tuple[str, str], _Link] = {}
         self._unsent = self._unflushed = 0
-        self._wake = asyncio.Event()
+        self._wake, self._wake_all = asyncio.Event(), asyncio.Event()
         for to in (_ALL, self.id):
             connection.subscribe(self._subject(to), self._receive)
 
@@ -84,8 +85,8 @@ class Mesh:
 
     def broadcast(self, message: ToAll) -> None:
         """Its sender hears it too."""
-        self._outboxes[_ALL].append(message)
-        self._wake.set()
+        self._for_all.append(message)
+        self._wake_all.set()
 
     def send(self, to: str, message: ToOne, size: int = 0) -> None:
         self._outboxes[to].append(message)
@@ -93,17 +94,27 @@ class Mesh:
         self._wake.set()
 
     async def run(self) -> None:
-        while True:
-            await self._wake.wait()
-            self._wake.clear()
-            await self.publish()
+        async def repeat(wake: asyncio.Event, publish: Callable[[], Awaitable[None]]) -> None:
+            while True:
+                await wake.wait()
+                wake.clear()
+                await publish()
 
-    async def publish(self, *, flush: bool = False) -> None:
-        """All that is waiting."""
+        # Apart, so that no heartbeat waits for a backlog of frames.
+        await asyncio.gather(
+            repeat(self._wake, self.publish_sent), repeat(self._wake_all, self.publish_broadcasts)
+        )
+
+    async def publish_sent(self) -> None:
         outboxes, self._outboxes, self._unsent = self._outboxes, defaultdict(list), 0
-        for to in sorted(outboxes, key=_ALL.__ne__):
+        for to, outbox in outboxes.items():
             with contextlib.suppress(Unavailable):
-                await self._publish(to, msgspec.msgpack.encode(outboxes[to]), flush)
+                await self._publish(to, msgspec.msgpack.encode(outbox), flush=False)
+
+    async def publish_broadcasts(self, *, flush: bool = False) -> None:
+        outbox, self._for_all = self._for_all, []
+        with contextlib.suppress(Unavailable):
+            await self._publish(_ALL, msgspec.msgpack.encode(outbox), flush)
 
     async def _publish(self, to: str, data: bytes, flush: bool) -> None:
         connection, subject = self._connection, self._subject(to)

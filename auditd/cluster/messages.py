@@ -29,7 +29,7 @@ class Heartbeat(Struct, tag=True, frozen=True):
     settings: str
     staged: str | None = None
     willing: bool = False  # to take flows
-    available: bool = False  # JetStream is, for it
+    able: bool = False  # to take one at once
     left: bool = False
     term: int = 0  # of the table as it knows it
     flows: dict[str, Held] = {}

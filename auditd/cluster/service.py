@@ -121,7 +121,7 @@ class _Service:
         self._mesh.broadcast(self._heartbeat(left=True))
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GOODBYE_SECONDS):
-                await self._mesh.publish(flush=True)
+                await self._mesh.publish_broadcasts(flush=True)
         return max((flow.verdict for flow in flows), key=STATUSES.index, default="idle")
 
     # Time
@@ -189,8 +189,8 @@ class _Service:
             uptime=uptime(),
             settings=leasing.running.digest,
             staged=leasing.staged.digest if leasing.staged else None,
-            willing=not leasing.stopping and (table is None or leasing.agrees),
-            available=leasing.available,
+            willing=leasing.willing,
+            able=leasing.able,
             left=left,
             term=table.term if table else 0,
             flows={name: flow.held() for name, flow in self._flows.items()},

@@ -82,6 +82,9 @@ def conflicts(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
             if point.bind:
                 mend = "have the tap connect, or use a probe"
                 yield (*key, "bind"), f"an address cannot move with its flow; {mend}"
+            if point.tapped and point.socket == "pull":
+                why = "an owner that is paused would go on taking its share of the copies"
+                yield (*key, "socket"), f"{why}; tap a PUB, or use a probe"
             if not point.tapped and settings.probes is None:
                 yield key, "has no tap; add connect, or else a [probes] table"
     if settings.probes is None and cluster.key is None:

@@ -26,13 +26,11 @@ class Cluster:
         if not (world.folder / "keys").exists():
             keyfile.generate(world.folder / "keys")
         self.daemons, self.all = {}, []  # by place, and with the dead
-        self._endpoints = {}
+        self.endpoints = {}
         world.file = self.file(0)
 
     def endpoint(self, place):
-        return self._endpoints.get(place) or self._endpoints.setdefault(
-            place, self.world.endpoint()
-        )
+        return self.endpoints.get(place) or self.endpoints.setdefault(place, self.world.endpoint())
 
     def file(self, place, flows=None, keys="keys", more=None):
         path = self.world.folder / f"daemon-{place}.toml"

@@ -127,7 +127,7 @@ def test_totals_equal_the_producers_own_record(world):
         flow.begin()
 
     kill, pause, stop = signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM
-    upsets = [(kill, None), (pause, kill), (kill, pause), (stop, None), (pause, None), (kill, kill)]
+    upsets = [(pause, kill), (kill, None), (kill, pause), (stop, None), (pause, None), (kill, kill)]
     times = {upset: [] for upset in upsets}
     for upset in itertools.islice(itertools.cycle(upsets), FAILOVERS):
         times[upset].append(fail_over(cluster, chance, *upset))
@@ -136,6 +136,9 @@ def test_totals_equal_the_producers_own_record(world):
             what = f"{how.name} of the owner, and {node_how.name if node_how else 'none'} of a node"
             middle = statistics.median(took)
             print(f"{what}: {len(took)} times, median {middle:.1f} s, most {max(took):.1f} s")
+
+    if FAILOVERS >= 10:  # a run that has the machine to itself
+        assert max(times[kill, None]) < 10
 
     cluster.await_balance()
     for flow in traffic:

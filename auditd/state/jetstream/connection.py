@@ -117,8 +117,8 @@ class Connection:
         self._client, self._js = client, client.jetstream(timeout=_REQUEST_SECONDS)
         self.problem, self._ever_connected = None, True
         self.tried.set()
-        self._discover(client, url)
         while True:
+            self._discover(client, url)
             await _ping(client)
             _stop_if_cancelled()
             await asyncio.sleep(_PING_PAUSE)

@@ -28,8 +28,9 @@ _SLACK = 512 << 10
 _WORTH_TRIMMING = 256 << 10
 # Findings that have not been logged, as their reader is blocked. The log drops them at this size.
 _MAX_PENDING = 16 << 20
-# A reply with nothing to store needs a write this recent, to show that the flow is still here.
-_PROOF_SECONDS = 1.0
+# Nothing is acknowledged or reported unless a write this recent has shown that the flow is still
+# here. It is well inside a lease.
+_PROOF_SECONDS = 2.0
 # A write that has waited for this long makes the flow's reports inconclusive.
 _TROUBLE_SECONDS = 1.5
 
@@ -165,25 +166,26 @@ class FlowStore:
                     while jobs and isinstance(more := jobs[0].change, list):
                         entries += more
                         done.append(jobs.popleft())
-                    await self._write_frames(entries)
+                    if entries or self._logged:
+                        await self._write_frames(entries)
                 elif isinstance(change, Ahead):
                     await self._write_state(change)
                 elif change is not None:
                     await self._write_checkpoint(change)
+                while time.monotonic() > self._proved + _PROOF_SECONDS:
+                    await self._write_frames([])
                 for job in done:
                     if job.then is not None:
                         job.then()
 
     async def _write_frames(self, entries: list[Entry]) -> None:
-        began = time.monotonic()
-        if entries or self._logged or began > self._proved + _PROOF_SECONDS:
-            logged, self._logged, count = self._logged, [], self.position.records + 1
-            record = msgspec.msgpack.encode(Frames(count, entries, logged))
-            await self._journal.write(record)
-            self.position, self._proved = Position(self.position.term, count), began
-            self._journal_cost += len(record) + _MESSAGE_COST
-            self._untrimmed += len(record) + _MESSAGE_COST
-            self._count_unwritten(-_size(entries))
+        logged, self._logged, count = self._logged, [], self.position.records + 1
+        record, began = msgspec.msgpack.encode(Frames(count, entries, logged)), time.monotonic()
+        await self._journal.write(record)
+        self.position, self._proved = Position(self.position.term, count), began
+        self._journal_cost += len(record) + _MESSAGE_COST
+        self._untrimmed += len(record) + _MESSAGE_COST
+        self._count_unwritten(-_size(entries))
 
     async def _write_state(self, record: Ahead | Checkpoint) -> None:
         first = await self._state.write(data := msgspec.msgpack.encode(record))

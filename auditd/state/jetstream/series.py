@@ -82,7 +82,7 @@ class Series:
             if not part.count or len(parts) == part.count == part.index + 1:
                 yield Record(part.term, b"".join(parts) if part.count else None, hole)
                 hole = False
-        if reached != self.last:
+        if reached < self.last:
             raise Fenced(self._term)
 
     def _seal(self, part: _Part) -> bytes:

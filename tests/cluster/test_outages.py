@@ -1,0 +1,69 @@
+"""NATS loses its quorum, or its data."""
+
+import shutil
+import signal
+import time
+
+from tests.cluster.rig import Cluster, flows
+from tests.harness import cli, numbered, record
+from tests.verdicts import rig
+
+
+def test_without_a_quorum_nothing_is_acknowledged_and_nothing_is_lost(world):
+    cluster = Cluster(world, flows("f"), nodes=3).start(0, 1)
+    owner = cluster.owners()["f"]
+    sender, receiver = cluster.pair()
+    rig.flushed(record(sender, numbered(5)), record(receiver, numbered(5)))
+    cluster.settled(5, 5)
+    for node in (0, 1):
+        cluster.nats.kill(node)
+    since = len(owner.lines)
+    report = owner.wait("report", lambda it: "NATS" in it.get("reason", ""), since)
+    assert (report["status"], report["totals"]["sent"]) == ("inconclusive", 5)
+    # A worker that starts now is not known, and what it sends must not be unexpected.
+    newcomer = record(cluster.probe("sent"), numbered(5, 5))
+    assert not record(receiver, numbered(4, 5)).flush(0.5) and not newcomer.flush(0)
+    for daemon in cluster.living:
+        cluster.report(daemon=daemon, where=lambda it: "NATS" in it.get("reason", ""))
+    assert cli("status", cluster.url(cluster.daemons[1])).returncode == 3
+    assert owner.statuses(owner.lines.index(report)) == {"inconclusive"}
+
+    cluster.nats.start(0)
+    rig.flushed(newcomer, receiver)
+    assert cluster.settled(10, 9) == dict(sent=10, received=9, delivered=9, lost=1)
+    cluster.check_totals_never_fall("f")
+
+
+def test_a_journal_that_has_lost_its_tail_is_a_gap(world):
+    cluster = Cluster(world, flows("f")).start(0)
+    daemon, store, copy = cluster.daemons[0], world.folder / "nats-0", world.folder / "copy"
+
+    def pass_messages(start):
+        """By probes that are then gone, and cannot tell of it."""
+        for probe in cluster.pair():
+            assert record(probe, numbered(5, start)).close(30)
+        assert cluster.settled(start + 5, start + 5)["delivered"] == start + 5
+
+    pass_messages(0)
+    cluster.nats.kill(0)
+    shutil.copytree(store, copy)
+    cluster.nats.start(0)
+    pass_messages(5)
+    assert rig.report_after(daemon, time.time())["overall"] == "match"
+
+    for kept, delivered in ((copy, 5), (None, 0)):
+        cluster.nats.kill(0)
+        shutil.rmtree(store)
+        if kept:
+            kept.rename(store)
+        since = len(daemon.lines)
+        cluster.nats.start(0)
+        since = daemon.lines.index(daemon.wait("state_lost", since=since))
+        report = daemon.wait("report", since=since, status="idle" if kept else "inconclusive")
+        assert (report["overall"], report["totals"]["delivered"]) == ("inconclusive", delivered)
+
+    # The table of leases went too. A later move is no further loss.
+    cluster.start(1)
+    assert daemon.end(signal.SIGTERM) == 0
+    cluster.daemons[1].wait("report")
+    assert not cluster.daemons[1].events("state_lost")

@@ -1,0 +1,127 @@
+"""What a cluster refuses, daemons that differ, reloads, and signing in to NATS."""
+
+import datetime
+import ipaddress
+import signal
+import tomllib
+
+import nkeys
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from auditd import config, keyfile
+from auditd.errors import InputError
+from tests.cluster.rig import Cluster, flows
+from tests.harness import cli, eventually
+from tests.tools import scrape
+
+PROBES = 'probes = {bind = "tcp://*:7400", key = "daemon.key"}'
+TAPS = 'sent.connect = "a:1", received.connect = "a:2"'
+
+
+@pytest.mark.parametrize(
+    ("top", "cluster", "points", "error"),
+    [
+        (f'{PROBES}\nspool = "s"', "", TAPS, "spool: .*run `bus-auditd agent`"),
+        (f'{PROBES}\nstate_dir = "s"', "", TAPS, "state_dir: .*in NATS"),
+        (PROBES, "", 'sent.bind = "*:1", received = {}', "sent.bind: .*cannot move"),
+        (PROBES, "", f'{TAPS}, sent.socket = "pull"', "sent.socket: .*tap a PUB"),
+        ("", "", TAPS, "cluster.key: is missing"),
+        (PROBES, 'name = "a.b"', TAPS, "cluster.name: .*letters"),
+        (PROBES, "replicas = 7", TAPS, "cluster.replicas: .*1 to 5"),
+        (PROBES, 'user = "ann"', TAPS, "cluster.user: goes with password"),
+        (PROBES, 'token = "t"\nnkey = "n"', TAPS, "cluster.nkey: does not go with token"),
+    ],
+)
+def test_what_cannot_work_is_refused(tmp_path, top, cluster, points, error):
+    text = f'{top}\n[cluster]\nnats = "a"\n{cluster}\n{flows("f", points=points)}'
+    with pytest.raises(InputError, match=error):
+        config.parse(tomllib.loads(text), tmp_path / "audit.toml")
+
+
+def test_a_password_in_an_address_is_never_shown(world):
+    keyfile.generate(world.folder)
+    for scheme, code in (("nats", 0), ("http", 2)):
+        text = f'{PROBES}\ncluster.nats = "{scheme}://ann:secret@a"\n{flows("f")}'
+        result = cli("check-config", world.write(text))
+        shown = result.stdout + result.stderr
+        assert result.returncode == code and "://a" in shown and "secret" not in shown
+
+
+def test_daemons_that_differ_take_no_flow_and_a_reload_waits_for_all(world):
+    cluster = Cluster(world, flows("f", "g")).start(0, 1)
+    first, second = cluster.living
+    keyfile.generate(world.folder / "other")
+    changed = flows("f") + "\n" + flows("g", deadline=2) + "\n" + flows("h")
+    odd, stranger = cluster.launch(2, flows=changed), cluster.launch(3, keys="other")
+    assert odd.wait("cluster_mismatch")["reason"].endswith("cluster's: flows.g, flows.h")
+    assert "its key" in stranger.wait("cluster_mismatch")["reason"]
+    status = cli("status", cluster.url(odd))
+    assert status.returncode == 3 and "takes no flow" in status.stdout
+    assert scrape(cluster.url(odd))["bus_audit_cluster_agrees",] == 0
+    assert cluster.command("findings", place=3).returncode == 2
+
+    for daemon in (first, second):
+        assert not first.events("reloaded") and not odd.events("flow_taken")
+        cluster.file(daemon.place, changed)
+        daemon.signal(signal.SIGHUP)
+        since = daemon.lines.index(daemon.wait("reload_waits"))
+        daemon.wait("report", since=since)
+    for daemon in (first, second):
+        daemon.wait("reloaded")
+    odd.wait("ready")
+    cluster.await_balance([first, second, odd])
+    assert not stranger.events("flow_taken")
+    assert not first.events("flow_lost") + second.events("flow_lost")
+
+    # A flow that is removed gives a last report, and its lease goes.
+    for daemon in (first, second, odd):
+        cluster.file(daemon.place, flows("f"))
+        daemon.signal(signal.SIGHUP)
+    odd.wait("reloaded", removed=["g", "h"])
+    eventually(lambda: list(cluster.await_balance([first, second, odd])) == ["f"], "one flow")
+
+
+def certificate(folder, name):
+    """It signs itself, so it is its own authority."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    subject, day = x509.Name.from_rfc4514_string(f"CN={name}"), datetime.timedelta(1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
+    signed = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    (folder / f"{name}.pem").write_bytes(signed.public_bytes(pem))
+    (folder / f"{name}.key").write_bytes(secret)
+
+
+def test_credentials_and_tls(world):
+    for name in ("server", "client"):
+        certificate(world.folder, name)
+    seed = nkeys.encode_seed(bytes(range(32)), nkeys.PREFIX_BYTE_USER)
+    public = nkeys.from_seed(bytearray(seed)).public_key.decode()
+    # As an editor on Windows saves them.
+    (world.folder / "password").write_text("open sesame\r\n", encoding="utf-16")
+    (world.folder / "seed").write_bytes(seed + b"\r\n")
+    rights = """permissions: {subscribe: ["bus-auditd.audit.>", "_INBOX.>"],
+        publish: ["$JS.API.>", "$KV.bus-auditd-audit.>", "bus-auditd.audit.>"]}"""
+    server = f"""tls {{cert_file: server.pem, key_file: server.key
+        ca_file: client.pem, verify: true}}
+        authorization {{users: [{{user: ann, password: "open sesame", {rights}}}
+        {{nkey: {public}}}]}}"""
+    own = 'tls_cert = "client.pem"\ntls_key = "client.key"\n'
+    tls, ann = f'{own}tls_ca = "server.pem"\n', 'user = "ann"\npassword_file = "password"'
+    cluster = Cluster(world, flows("f", "g"), nats=server, more=tls + ann)
+    cluster.launch(0), cluster.launch(1, more=f'{tls}nkey = "seed"')
+    wrong = {
+        "Authorization Violation": cluster.launch(2, more=f'{tls}user = "ann"\npassword = "guess"'),
+        "certificate verify failed": cluster.launch(3, more=own + ann),
+        "cluster.tls_ca: needs certificates": cluster.launch(4, more='tls_ca = "seed"'),
+    }
+    for error, daemon in wrong.items():
+        assert daemon.end() == 2 and error in daemon.errors and "guess" not in daemon.errors
+    cluster.await_balance()
+    cluster.pair("f", [0]), cluster.pair("g", [0])
+    assert cluster.command("acknowledge").returncode == 0
