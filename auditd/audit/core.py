@@ -98,6 +98,10 @@ class Audit:
         """The same for findings to tell, with no log line."""
         self._sessions.note_stranger(reason, peer, now)
 
+    def knows(self, probe: bytes) -> bool:
+        states = (point.state for flow in self.flows.values() for point in flow.probed.values())
+        return any(probe in state.live or probe in state.past for state in states)
+
     def probes_read(self, now: float) -> None:
         """A round of frames is over."""
         if self._sessions.questions.answered:

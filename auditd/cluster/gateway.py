@@ -2,12 +2,17 @@
 
 A connection belongs to one *epoch* of its flow. When that is over, the probe is told to say hello
 again, but only once the flow has another. Until then it gets no answer, and keeps its evidence.
+
+A new probe may end while it waits, and take its evidence along. So its hello is kept, and given to
+the next owner, which then misses it as it would any other.
 """
 
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
+
+from msgspec import structs
 
 from auditd.audit.sessions import no_such_flow
 from auditd.cluster.mesh import Mesh
@@ -21,9 +26,13 @@ from auditd.protocol import wire
 # A probe speaks each second, and hangs up after 10 s without an answer.
 _IDLE_SECONDS = 30.0
 MAX_CONNECTIONS = 100_000
+# Hellos that are kept: half of the probes that a point may have.
+MAX_UNMET = 5_000
 _AGAIN = wire.encode(wire.Refusal("say hello first", again=True))
 # In the audit, a route starts with its gateway's id, and with how often that link had a gap.
 _ID, _HEAD = 16, 20
+# Starts the route of a hello that was kept. Those that ZeroMQ gives out start with 0.
+_KEPT = b"kept"
 
 Target: TypeAlias = tuple[str, int]  # a daemon, and the epoch there
 
@@ -32,7 +41,8 @@ Target: TypeAlias = tuple[str, int]  # a daemon, and the epoch there
 class _Connection:
     flow: str
     target: Target | None
-    heard: float
+    probe: bytes
+    heard: float = 0.0
 
 
 class Gateway:
@@ -43,6 +53,7 @@ class Gateway:
         self._mesh, self._log, self._owned, self._settings = mesh, log, owned, settings
         self._targets: dict[str, Target] = {}
         self._connections: dict[bytes, _Connection] = {}
+        self._unmet: dict[bytes, tuple[wire.Hello, float]] = {}  # by probe, with when it came
         self._gaps: dict[str, int] = {}
         self._fed: dict[OwnedFlow, None] = {}  # in this round
         self._swept = time.monotonic()
@@ -59,11 +70,13 @@ class Gateway:
         connection.heard = time.monotonic()
         if connection.target is not None:
             daemon, epoch = connection.target
-            message = Frame(connection.flow, epoch, route, frame)
-            if daemon == self._mesh.id:
-                self.feed(daemon, message)
-            else:
-                self._mesh.send(daemon, message, len(frame or b""))
+            self._pass_on(daemon, Frame(connection.flow, epoch, route, frame))
+
+    def _pass_on(self, daemon: str, message: Frame) -> None:
+        if daemon == self._mesh.id:
+            self.feed(daemon, message)
+        else:
+            self._mesh.send(daemon, message, len(message.frame or b""))
 
     def _admit(self, route: bytes, frame: bytes | None) -> _Connection | None:
         try:
@@ -81,8 +94,11 @@ class Gateway:
             self.refuse_stranger(str(error))
             self.answer(route, wire.encode(wire.Refusal(str(error))))
             return None
-        self._connections[route] = _Connection(hello.flow, self._targets.get(hello.flow), 0.0)
-        return self._connections[route]
+        if not hello.welcomed and len(self._unmet) < MAX_UNMET:
+            self._unmet[hello.probe] = hello, time.monotonic()
+        connection = _Connection(hello.flow, self._targets.get(hello.flow), hello.probe)
+        self._connections[route] = connection
+        return connection
 
     def refuse_stranger(self, reason: str, peer: str | None = None) -> None:
         self._log.limited("probe_refused", extra={"peer": peer} if peer else {}, reason=reason)
@@ -91,7 +107,9 @@ class Gateway:
                 flow.driver.audit.note_stranger(reason, peer, flow.driver.clock.now())
 
     def answer(self, route: bytes, frame: bytes) -> None:
-        if self.listener is not None:
+        if self._unmet and (connection := self._connections.get(route)):
+            self._unmet.pop(connection.probe, None)
+        if self.listener is not None and not route.startswith(_KEPT):
             self.listener.send(route, frame)
 
     def aim(self, targets: dict[str, Target]) -> None:
@@ -99,7 +117,14 @@ class Gateway:
         now = time.monotonic()
         if targets == self._targets and now < self._swept + _IDLE_SECONDS:
             return
-        self._targets, self._swept = targets, now
+        before, self._targets, self._swept = self._targets, targets, now
+        for probe, (hello, came) in list(self._unmet.items()):
+            if (target := targets.get(hello.flow)) not in (None, before.get(hello.flow)):
+                assert target is not None
+                frame = wire.encode(structs.replace(hello, age=hello.age + now - came))
+                self._pass_on(target[0], Frame(hello.flow, target[1], _KEPT + probe, frame, probe))
+                del self._unmet[probe]
+        self.end_round()
         for route, connection in list(self._connections.items()):
             if now - connection.heard > _IDLE_SECONDS:
                 del self._connections[route]
@@ -126,6 +151,8 @@ class Gateway:
     def feed(self, gateway: str, message: Frame) -> None:
         flow = self._owned.get(message.flow)
         if flow is not None and flow.epoch == message.epoch and flow.driver is not None:
+            if message.unless_known and flow.driver.audit.knows(message.unless_known):
+                return
             route = gateway.encode() + self._gaps.get(gateway, 0).to_bytes(_HEAD - _ID)
             flow.driver.take_frame(route + message.route, message.frame)
             self._fed[flow] = None

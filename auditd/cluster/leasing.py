@@ -79,8 +79,9 @@ class Leasing:
                 other = "its key is not the one that the cluster was made with"
                 self._available_since, self.problem = uptime(), None
                 self._disagree(f"the cluster's state cannot be read: {cause}" if cause else other)
+            calm = self.able and not (self._free_since or self._members.cut_off(uptime()))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(BEAT if self.available and self._flows else _RETRY * 2):
+                async with asyncio.timeout(BEAT if calm else _RETRY):
                     await self._wake.wait()
 
     async def _round(self) -> None:

@@ -12,9 +12,10 @@ from auditd.cluster.messages import Heartbeat, Held
 from auditd.state.jetstream.records import Position
 
 BEAT = 0.5
-# Silent for this long, a daemon may be hiding probes. After a lease, its flows are taken.
+# Silent for this long, a daemon may be hiding probes. After a lease, its flows are taken,
+# which is soon enough for a probe that is closing meanwhile.
 LATE = 1.5
-LEASE = 4.0
+LEASE = 3.0
 # After this time of listening, all daemons that run have been heard.
 SETTLE = 1.0
 # A silent one is kept for its clock, which by then may have drifted by some 30 ms.

@@ -48,6 +48,7 @@ class Frame(Struct, tag=True, array_like=True):
     epoch: int
     route: bytes
     frame: bytes | None
+    unless_known: bytes = b""  # the probe, if this is a hello from some time ago
 
 
 class Reply(Struct, tag=True, array_like=True):

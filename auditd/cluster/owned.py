@@ -30,8 +30,9 @@ from auditd.state.jetstream.records import Loaded, Position
 from auditd.state.jetstream.series import Fenced
 from auditd.state.jetstream.streams import Streams
 
-# A flow that has moved reports this soon, whatever its interval. Probes are back by then.
-_FIRST_REPORT = 1.0
+# A flow that has moved reports at once, and again this soon whatever its interval. Probes are back
+# by then.
+_SECOND_REPORT = 2.0
 _RETRY = 0.25
 # A flow that could not be started keeps its lease for this long, and is then tried again.
 _RETRY_FAILED = 10.0
@@ -176,12 +177,17 @@ class OwnedFlow:
         self._ready = True
         self._host.changed()
 
+    async def _report(self, reporter: Reporter) -> None:
+        await reporter.report()
+        self._host.reported(self)
+
     async def _serve(self, reporter: Reporter) -> None:
         driver = self.driver
         assert driver is not None
-        await self.store.synced()
         reporter.replay(self.store.unlogged)
-        due = time.monotonic() + min(_FIRST_REPORT, self._settings.interval)
+        driver.tick(0.0, cut_off=not self.epoch)
+        await self._report(reporter)
+        due = time.monotonic() + min(_SECOND_REPORT, self._settings.interval)
         while not self.leaving:
             self._wake.clear()
             now, interval = time.monotonic(), self._settings.interval
@@ -198,8 +204,7 @@ class OwnedFlow:
                     then()
             elif now >= due:
                 due += interval * (1 + (now - due) // interval)
-                await reporter.report()
-                self._host.reported(self)
+                await self._report(reporter)
             elif self.store.wants_checkpoint:
                 await driver.gather()
                 driver.store_flows()
@@ -208,8 +213,7 @@ class OwnedFlow:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(due - now):
                         await self._wake.wait()
-        await reporter.report()
-        self._host.reported(self)
+        await self._report(reporter)
         self.verdict = driver.audit.run.verdict
         driver.close()
         await self._host.process.log.written()

@@ -21,6 +21,7 @@ class Cluster:
     def __init__(self, world, flows, nodes=1, nats="", interval="200ms", more=""):
         """`nats` are settings of the servers, and `more` of `[cluster]`."""
         self.world, self.flows, self.interval, self.more = world, flows, interval, more
+        self.timeout = 60  # of probes
         self.nats = NatsNodes(world.folder, nodes, nats)
         world.closers.append(self.nats.close)
         if not (world.folder / "keys").exists():
@@ -35,7 +36,8 @@ class Cluster:
     def file(self, place, flows=None, keys="keys", more=None):
         path = self.world.folder / f"daemon-{place}.toml"
         path.write_text(f"""interval = "{self.interval}"\nhttp.listen = "127.0.0.1:0"
-            [probes]\nbind = "{self.endpoint(place)}"\nkey = "{keys}/daemon.key"\ntimeout = 60
+            [probes]\nbind = "{self.endpoint(place)}"\nkey = "{keys}/daemon.key"
+            timeout = {self.timeout}
             [cluster]\nnats = {json.dumps(self.nats.urls)}\nreplicas = {len(self.nats.urls)}
             {self.more if more is None else more}\n{flows or self.flows}""")
         return path

@@ -5,7 +5,7 @@ import signal
 import time
 
 from tests.cluster.rig import Cluster, flows
-from tests.harness import cli, numbered, record
+from tests.harness import cli, nonzero, numbered, record
 from tests.verdicts import rig
 
 
@@ -32,6 +32,24 @@ def test_without_a_quorum_nothing_is_acknowledged_and_nothing_is_lost(world):
     rig.flushed(newcomer, receiver)
     assert cluster.settled(10, 9) == dict(sent=10, received=9, delivered=9, lost=1)
     cluster.check_totals_never_fall("f")
+
+
+def test_a_job_that_comes_and_goes_during_an_outage_is_missed_and_not_blamed(world):
+    cluster = Cluster(world, flows("f"))
+    cluster.timeout = 2
+    daemon = cluster.start(0).daemons[0]
+    _, receiver = cluster.pair()
+    daemon.wait("report")
+    cluster.nats.kill(0)
+    daemon.wait("report", lambda it: "NATS" in it.get("reason", ""))
+    record(receiver, numbered(3))
+    assert not record(cluster.probe("sent"), numbered(3)).close(1)
+    cluster.nats.start(0)
+    daemon.wait("probe_lost")
+    totals = daemon.wait("report", lambda it: it["totals"]["received"] and not it["in_flight"])[
+        "totals"
+    ]
+    assert nonzero(totals) == dict(received=3, unverified=3)
 
 
 def test_a_journal_that_has_lost_its_tail_is_a_gap(world):
