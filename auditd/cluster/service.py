@@ -54,9 +54,10 @@ class _Service:
         settings.check_files()
         credentials, self._cluster = settings.cluster_credentials(), settings.cluster.name
         self._process, self._log = process, process.log
-        self._name, self._boot = f"{os.uname().nodename}:{os.getpid()}", boot()
         self._connection = Connection(settings, credentials)
         self._mesh = mesh = Mesh(self._connection, self._hear, self._take)
+        # Containers on one network can have the same host name and process id.
+        self._name, self._boot = f"{os.uname().nodename}:{os.getpid()}/{mesh.id[:4]}", boot()
         self._members, self._views = Members(mesh.id), Views(process, mesh.id)
         self._flows: dict[str, OwnedFlow] = {}
         self._gateway = Gateway(mesh, process.log, self._flows, lambda: self._settings)

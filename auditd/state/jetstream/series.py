@@ -127,4 +127,5 @@ class Series:
 
     async def trim(self, keep_from: int) -> None:
         """The last message must stay, as the next names it."""
-        await self._stream.trim(self._subject, keep_from)
+        if keep_from > 1:  # before 2.15, NATS takes 1 for everything
+            await self._stream.trim(self._subject, keep_from)
