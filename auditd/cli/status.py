@@ -63,6 +63,8 @@ class _Cluster(msgspec.Struct):
     daemons: list[str]
     owners: dict[str, str | None]
     problem: str | None = None
+    differing: list[str] = []
+    connected: bool = True
 
 
 class _Status(msgspec.Struct):
@@ -234,11 +236,9 @@ def _cluster_lines(cluster: _Cluster) -> list[str]:
     held = Counter(cluster.owners.values())
     shares = [f"{held[daemon]:,} on {daemon}" for daemon in cluster.daemons]
     shares += [f"{held[None]:,} on no daemon"] if held[None] else []
-    head = f"cluster {cluster.name}: "
-    return [
-        head + "flows: " + ", ".join(shares),
-        *([head + cluster.problem] if cluster.problem else []),
-    ]
+    lines = [f"flows: {', '.join(shares)}"] if cluster.connected else []
+    lines += [f"other settings on {', '.join(cluster.differing)}"] if cluster.differing else []
+    return [f"cluster {cluster.name}: {line}" for line in (*lines, cluster.problem) if line]
 
 
 def _show(state: _Status, verdict: str, why: str) -> None:

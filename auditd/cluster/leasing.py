@@ -26,6 +26,9 @@ from auditd.state.jetstream.streams import NO_STREAM
 _UNCLAIMED = 2.0
 # After NATS was away, the others' heartbeats get this long to come through again.
 _RECOVERY = 1.0
+# A daemon that has seen others run other settings waits this long for them, as they may only be
+# restarting. In a rolling restart with new settings, the last daemon has seen none.
+_OTHERS_RESTART = 15.0
 _RETRY = 0.1
 
 
@@ -37,12 +40,14 @@ class Leasing:
         self.staged: Shared | None = None  # reloaded, and waiting for the other daemons
         self.agrees = self.stopping = False
         self.mismatch: str | None = None
+        self.locked_out = False  # by its key
         self.problem: str | None = None  # with NATS
         self.leases = Leases(host.streams)
         self._host, self._members, self._me, self._flows = host, host.members, me, flows
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._available_since = math.inf
         self._check_streams = self._configure_streams = True
+        self._outvoted = -math.inf  # when it last saw the cluster run other settings
         self._free_since: dict[str, float] = {}
         self._wake = asyncio.Event()
 
@@ -70,6 +75,7 @@ class Leasing:
             self._wake.clear()
             try:
                 await self._round()
+                self.locked_out = False
                 self._available_since, self.problem = min(self._available_since, uptime()), None
             except Unavailable as error:
                 self._check_streams |= error.code == NO_STREAM
@@ -77,7 +83,7 @@ class Leasing:
             except Unreadable as error:
                 cause = f"it is newer, as {error}; upgrade" if isinstance(error, Newer) else None
                 other = "its key is not the one that the cluster was made with"
-                self._available_since, self.problem = uptime(), None
+                self._available_since, self.problem, self.locked_out = uptime(), None, True
                 self._disagree(f"the cluster's state cannot be read: {cause}" if cause else other)
             calm = self.able and not (self._free_since or self._members.cut_off(uptime()))
             with contextlib.suppress(TimeoutError):
@@ -87,11 +93,16 @@ class Leasing:
     async def _round(self) -> None:
         streams, retention = self._host.streams, self.running.settings.retention
         if self._check_streams:
-            await streams.create(retention)
+            if streams.findings in await streams.create(retention) and self.leases.table:
+                reason = "the stream of findings was gone, and has been made anew"
+                self._host.process.log.emit("error", "state_lost", {"reason": reason})
             self._check_streams = False
         self._follow(table := await self.leases.read())
         if (wanted := self._decide(table, uptime())) is not None:
             if await self.leases.swap(wanted):
+                if table and not self.agrees:
+                    changed = difference(wanted.settings, table.settings)
+                    self._host.process.log.emit("warning", "settings_adopted", {"changed": changed})
                 self._follow(wanted)
                 self._host.changed()
             self.wake()
@@ -113,8 +124,10 @@ class Leasing:
             self._disagree("a restore has not finished; run it again if it was cut short")
         elif table and table.settings != self.running.parts:
             differing = difference(self.running.parts, table.settings)
-            # If no daemon runs the cluster's, these are about to take their place.
-            told = digest(table.settings) in self._digests(uptime())
+            if digest(table.settings) in self._digests(uptime()):
+                self._outvoted = uptime()
+            # Otherwise its own are about to take their place.
+            told = uptime() < self._outvoted + _OTHERS_RESTART
             self._disagree(f"its settings are not the cluster's: {differing}" if told else None)
         else:
             self.agrees, self.mismatch = table is not None, None
@@ -127,7 +140,8 @@ class Leasing:
                 self._flows[name] = OwnedFlow(self._host, name, lease.term, self.running.settings)
                 self._tasks[name] = self._group.create_task(self._flows[name].run())
                 self._tasks[name].add_done_callback(lambda _: self.wake())
-        self._check_streams |= any(f.problem and not f.driver for f in self._flows.values())
+        # A stream that is gone answers a write as one without a quorum does: not at all.
+        self._check_streams |= any(flow.problem for flow in self._flows.values())
 
     def _may_start(self, name: str) -> bool:
         return name in self.running.settings.flows and not self.stopping
@@ -148,6 +162,7 @@ class Leasing:
     def switch(self, shared: Shared) -> None:
         old, settings = self.running.settings, shared.settings
         self.running, self.staged, self._configure_streams = shared, None, True
+        self._outvoted = -math.inf
         for name, flow in self._flows.items():
             if name in settings.flows:
                 flow.configure(settings)
@@ -199,9 +214,8 @@ class Leasing:
             return self.staged.parts if wishes <= {self.staged.digest} else None
         holders = {lease.daemon for lease in table.leases.values()}
         holders -= {self._me, *self._members.present(now)}
-        if current in self._digests(now) or not all(self._members.is_gone(d, now) for d in holders):
-            return None
-        return self.running.parts
+        gone = all(self._members.is_gone(holder, now) for holder in holders)
+        return self.running.parts if gone and self.mismatch is None else None
 
     def _is_over(self, name: str, lease: Lease, now: float) -> bool:
         if lease.term < self._members.positions.get(name, Position()).term:

@@ -30,6 +30,7 @@ class Heartbeat(Struct, tag=True, frozen=True):
     staged: str | None = None
     willing: bool = False  # to take flows
     able: bool = False  # to take one at once
+    differs: bool = False  # from the cluster, in its settings
     left: bool = False
     term: int = 0  # of the table as it knows it
     flows: dict[str, Held] = {}

@@ -36,7 +36,7 @@ _SECOND_REPORT = 2.0
 _RETRY = 0.25
 # A flow that could not be started keeps its lease for this long, and is then tried again.
 _RETRY_FAILED = 10.0
-_LOST_TAIL = "NATS has lost some of what it had acknowledged; set its sync_interval to always"
+_LOST_TAIL = "NATS no longer has some of what it had acknowledged, so the time since is a gap"
 
 _epochs = itertools.count(1)
 

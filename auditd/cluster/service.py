@@ -192,6 +192,7 @@ class _Service:
             staged=leasing.staged.digest if leasing.staged else None,
             willing=leasing.willing,
             able=leasing.able,
+            differs=leasing.mismatch is not None,
             left=left,
             term=table.term if table else 0,
             flows={name: flow.held() for name, flow in self._flows.items()},
@@ -254,7 +255,7 @@ class _Service:
         holders = self._members.holders(own, now)
         self._aim(holders)
         mismatch = leasing.mismatch and f"this daemon takes no flow: {leasing.mismatch}"
-        problem, holders = mismatch or leasing.problem, {} if mismatch else holders
+        problem = mismatch or leasing.problem
         daemons = self._members.present(now) | {self._mesh.id: own}
         owners = {f: daemons[d].name for f, (d, held) in holders.items() if held.loaded}
         stuck = next((f.problem for f in self._flows.values() if f.driver and f.problem), None)
@@ -267,11 +268,13 @@ class _Service:
                 available=leasing.available and not stuck,
                 agrees=not (mismatch or leasing.staged),
                 problem=problem or stuck,
+                differing=sorted(it.name for it in daemons.values() if it.differs),
+                connected=self._members.listened(now) > 0 and not leasing.locked_out,
             )
         )
         # After a pause, all looks overdue, and its flows may long be another's.
         if now - self._woke > LATE and self._stalls.peek() <= BEAT:
-            self._views.review(self._settings, holders, problem, now)
+            self._views.review(self._settings, {} if mismatch else holders, problem, now)
             self._say("cluster_unavailable", leasing.problem or stuck, "cluster_available", now)
         self._say("cluster_mismatch", mismatch, None, now)
         if (

@@ -7,10 +7,11 @@ from auditd.cluster.messages import Held, View
 from auditd.config import Settings
 from auditd.daemon.process import Process
 from auditd.state.jetstream.records import Position
-from auditd.web.cache import STALE_INTERVALS, STALE_SECONDS
+from auditd.web.cache import STALE_SECONDS
 
 _MOVING = "no daemon is auditing this flow at the moment"
-_STOPPED = "its daemon answers, but its reports have stopped"
+_LOADING = "the flow has moved, and its state is being loaded"
+_OVERDUE = "its report is overdue, as its daemon or NATS is slow"
 
 
 class Views:
@@ -43,17 +44,17 @@ class Views:
         now: float,
     ) -> None:
         """No last report may go on saying `match`. `problem` is this daemon's own."""
-        patience = STALE_INTERVALS * settings.interval + STALE_SECONDS
+        patience = settings.interval + STALE_SECONDS
         for flow in settings.flows:
             daemon, held = holders.get(flow, (None, None))
             if held is None or not held.loaded:
-                reason = (held and held.problem) or problem or _MOVING
+                reason = (held and held.problem) or problem or (_LOADING if held else _MOVING)
                 self._reported[flow] = now
             elif held.problem is not None:
                 reason = f"nothing can be stored or acknowledged: {held.problem}"
                 self._reported[flow] = now
             elif now - self._reported.get(flow, now) > patience:
-                reason = _STOPPED
+                reason = _OVERDUE
             else:
                 continue
             before, since = self._doubted.get(flow, (None, -math.inf))
@@ -61,5 +62,5 @@ class Views:
                 due = now - since >= settings.interval
                 self._doubted[flow] = reason, now if due else since
                 for report in self._cache.doubt(flow, reason):
-                    if due and daemon == self._me and held is not None and held.problem:
+                    if due and daemon == self._me and reason != _LOADING:
                         self._log.emit(report["level"], "report", report)

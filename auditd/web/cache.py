@@ -63,6 +63,8 @@ class ClusterStatus(Struct, frozen=True):
     available: bool = True  # NATS JetStream is
     agrees: bool = True  # its settings and keys are the cluster's
     problem: str | None = None
+    differing: list[str] = []  # daemons that take no flow, for their settings
+    connected: bool = True  # it can pass probes' frames on
 
     def owned(self) -> set[str]:
         return {flow for flow, owner in self.owners.items() if owner == self.daemon}
@@ -198,6 +200,11 @@ class StatusCache:
         """Whether reports have stopped."""
         patience = STALE_INTERVALS * self._settings.interval + STALE_SECONDS
         return self._clock() - self._heard > patience
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether it is of no use to a probe."""
+        return self._cluster is not None and not self._cluster.connected
 
     @property
     def edition(self) -> tuple[int, bool]:

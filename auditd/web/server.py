@@ -261,6 +261,8 @@ class HttpServer:
         if path == "/healthz":
             if self._cache.stale:
                 return 503, b"reports have stopped\n", _TEXT
+            if self._cache.cut_off:
+                return 503, b"cut off from its cluster\n", _TEXT
             return 200, b"ok\n", _TEXT
         if path in self._files:
             return 200, *self._files[path]

@@ -4,8 +4,11 @@ import shutil
 import signal
 import time
 
+import nats
+
 from tests.cluster.rig import Cluster, flows
-from tests.harness import cli, nonzero, numbered, record
+from tests.harness import cli, eventually, nonzero, numbered, record
+from tests.tools import fetch
 from tests.verdicts import rig
 
 
@@ -43,6 +46,7 @@ def test_a_job_that_comes_and_goes_during_an_outage_is_missed_and_not_blamed(wor
     cluster.nats.kill(0)
     daemon.wait("report", lambda it: "NATS" in it.get("reason", ""))
     record(receiver, numbered(3))
+    eventually(lambda: fetch(cluster.url(daemon), "/healthz").status == 503, "the health check")
     assert not record(cluster.probe("sent"), numbered(3)).close(1)
     cluster.nats.start(0)
     daemon.wait("probe_lost")
@@ -85,3 +89,17 @@ def test_a_journal_that_has_lost_its_tail_is_a_gap(world):
     assert daemon.end(signal.SIGTERM) == 0
     cluster.daemons[1].wait("report")
     assert not cluster.daemons[1].events("state_lost")
+
+
+async def test_streams_that_are_deleted_are_made_anew(world):
+    cluster = Cluster(world, flows("f")).start(0)
+    sender, _ = cluster.pair()
+    client = await nats.connect(cluster.nats.urls)
+    await client.jetstream().delete_stream("bus-auditd-audit_findings")
+    record(sender, numbered(1))
+    cluster.daemons[0].wait("finding", kind="lost")
+    assert rig.names(rig.findings(world)) == ["0"]
+    await client.jetstream().delete_stream("bus-auditd-audit_log")
+    await client.close()
+    rig.flushed(record(sender, numbered(1, 1)))
+    assert [line.get("flow") for line in cluster.daemons[0].events("state_lost")] == [None, "f"]

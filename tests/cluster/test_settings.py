@@ -15,7 +15,7 @@ from auditd import config, keyfile
 from auditd.errors import InputError
 from tests.cluster.rig import Cluster, flows
 from tests.harness import cli, eventually
-from tests.tools import scrape
+from tests.tools import fetch, scrape
 
 PROBES = 'probes = {bind = "tcp://*:7400", key = "daemon.key"}'
 TAPS = 'sent.connect = "a:1", received.connect = "a:2"'
@@ -62,6 +62,9 @@ def test_daemons_that_differ_take_no_flow_and_a_reload_waits_for_all(world):
     assert status.returncode == 3 and "takes no flow" in status.stdout
     assert scrape(cluster.url(odd))["bus_audit_cluster_agrees",] == 0
     assert cluster.command("findings", place=3).returncode == 2
+    assert [fetch(cluster.url(it), "/healthz").status for it in (first, stranger)] == [200, 503]
+    name = odd.wait("started")["daemon"]
+    assert f"other settings on {name}" in cli("status", cluster.url(first)).stdout
 
     for daemon in (first, second):
         assert not first.events("reloaded") and not odd.events("flow_taken")
@@ -82,6 +85,17 @@ def test_daemons_that_differ_take_no_flow_and_a_reload_waits_for_all(world):
         daemon.signal(signal.SIGHUP)
     odd.wait("reloaded", removed=["g", "h"])
     eventually(lambda: list(cluster.await_balance([first, second, odd])) == ["f"], "one flow")
+
+
+def test_a_restart_changes_the_settings_and_a_stale_daemon_does_not(world):
+    cluster, changed = Cluster(world, flows("f", "g")).start(0), flows("f", "g", "h")
+    stale = cluster.launch(1, flows=flows("f"))
+    stale.wait("cluster_mismatch")
+    for settings in (cluster.flows, changed):
+        assert cluster.daemons[0].end(signal.SIGTERM) == 0
+        cluster.launch(0, flows=settings).ready()
+    assert cluster.daemons[0].wait("settings_adopted")["changed"] == "flows.h"
+    assert not stale.events("flow_taken")
 
 
 def certificate(folder, name):

@@ -6,6 +6,7 @@ connection here is a new client.
 
 import asyncio
 import contextlib
+import logging
 import os
 import random
 import ssl
@@ -37,6 +38,9 @@ COMMAND_SECONDS = 15.0
 _NO_QUORUM = "NATS JetStream does not answer; it has no quorum, or is not enabled"
 
 _T = TypeVar("_T")
+
+# The client starts TLS in a way that makes asyncio warn whenever a server hangs up.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received" not in str(record.msg))
 
 
 class Unavailable(Exception):
@@ -78,8 +82,9 @@ class Connection:
                 except (OSError, nats.errors.Error, ValueError) as error:
                     _stop_if_cancelled()
                     cause = errors[-1] if errors else error
-                    self.problem = f"NATS cannot be reached at {shown(url)}: {_cause(cause)}"
-                    refusals = refusals + 1 if _is_refusal(cause) else refusals
+                    refusals += (refused := _is_refusal(cause))
+                    what = "signing in to NATS fails" if refused else "NATS cannot be reached"
+                    self.problem = f"{what} at {shown(url)}: {_cause(cause)}"
                 finally:
                     self._client = None
                     self._closing.add(closing := asyncio.create_task(_close(client)))

@@ -10,7 +10,7 @@ from auditd.state.interface import MAX_FINDING_BYTES
 from auditd.state.jetstream.connection import Connection, Unavailable
 
 # JetStream's codes.
-_NO_MESSAGE, NO_STREAM, _TOO_MANY_REPLICAS = 10037, 10059, 10074
+_NO_MESSAGE, _NO_ROOM, NO_STREAM, _TOO_MANY_REPLICAS = 10037, 10047, 10059, 10074
 _WRONG_SEQUENCE = 10071, 10164
 # NATS wants at least 100 ms, and findings' own times are checked as they are read.
 _MIN_AGE = 1.0
@@ -71,8 +71,9 @@ class Streams:
         self.findings = Stream(connection, f"{self._bucket}_findings", f"{prefix}.findings")
         self.leases = Stream(connection, f"KV_{self._bucket}", f"$KV.{self._bucket}")
 
-    async def create(self, retention: float) -> None:
-        """Those that are missing. Raises InputError if the servers can never have them."""
+    async def create(self, retention: float) -> list[Stream]:
+        """Returns those that were missing. Raises InputError if the servers can never have them."""
+        missing = []
         for stream, limits in (
             (self.log, {}),
             (self.findings, {"max_bytes": MAX_FINDING_BYTES, "max_age": max(_MIN_AGE, retention)}),
@@ -85,6 +86,8 @@ class Streams:
                     raise
                 config = api.StreamConfig(stream.name, subjects=[f"{stream.subjects}.>"])
                 await self._add(config.evolve(**limits))
+                missing.append(stream)
+        return missing
 
     async def _add(self, config: api.StreamConfig) -> None:
         config.num_replicas, config.storage = self.connection.cluster.replicas, api.StorageType.FILE
@@ -95,6 +98,9 @@ class Streams:
             if error.code == _TOO_MANY_REPLICAS:
                 where = self.connection.settings.where("cluster", "replicas")
                 raise InputError(f"{where}: this NATS server is in no cluster; use 1") from None
+            if error.code == _NO_ROOM:
+                needs = f"the findings alone reserve {MAX_FINDING_BYTES >> 20} MiB on each server"
+                raise Unavailable(f"{error}; {needs}", error.code) from None
             raise
 
     async def configure(self, retention: float) -> None:
