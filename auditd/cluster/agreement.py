@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from auditd.config import Flow, Point, Settings
 
-FLOW = "flows."
+_FLOW = "flows."
 _MAX_NAMED = 5
 
 
@@ -33,8 +33,12 @@ def parts(settings: Settings) -> dict[str, str]:
     assert settings.cluster is not None
     shared: dict[str, object] = {"interval": settings.interval, "retention": settings.retention}
     shared |= {"probes.timeout": settings.timeout, "cluster.replicas": settings.cluster.replicas}
-    shared |= {FLOW + name: flow for name, flow in settings.flows.items()}
+    shared |= {_FLOW + name: flow for name, flow in settings.flows.items()}
     return {name: digest(value) for name, value in shared.items()}
+
+
+def flow_names(parts: dict[str, str]) -> list[str]:
+    return [name.removeprefix(_FLOW) for name in parts if name.startswith(_FLOW)]
 
 
 def difference(own: dict[str, str], other: dict[str, str]) -> str:

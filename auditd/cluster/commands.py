@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Coroutine
 from typing import Any, TypeVar
 
 from auditd.cluster import messages
-from auditd.cluster.agreement import FLOW, parts
+from auditd.cluster.agreement import flow_names, parts
 from auditd.cluster.members import LATE
 from auditd.cluster.mesh import Mesh
 from auditd.config import Settings, values
@@ -87,8 +87,7 @@ def acknowledge(settings: Settings, flow: str | None) -> list[str]:
     async def work() -> list[str]:
         client = _Client(settings)
         async with client.connected() as table:
-            shared = table.settings if table else parts(settings)
-            names = [name.removeprefix(FLOW) for name in shared if name.startswith(FLOW)]
+            names = flow_names(table.settings if table else parts(settings))
             if flow is not None and flow not in names:
                 hint = values.suggestion(flow, names[:20])
                 raise InputError(f'the cluster has no flow "{flow}"; {hint}')

@@ -18,7 +18,6 @@ from auditd.audit.sessions import no_such_flow
 from auditd.cluster.mesh import Mesh
 from auditd.cluster.messages import Frame, Reply
 from auditd.cluster.owned import OwnedFlow
-from auditd.config import Settings
 from auditd.daemon.listener import Listener
 from auditd.log.logger import Log
 from auditd.protocol import wire
@@ -47,10 +46,10 @@ class _Connection:
 
 class Gateway:
     def __init__(
-        self, mesh: Mesh, log: Log, owned: Mapping[str, OwnedFlow], settings: Callable[[], Settings]
+        self, mesh: Mesh, log: Log, owned: Mapping[str, OwnedFlow], flows: Callable[[], list[str]]
     ) -> None:
         self.listener: Listener | None = None
-        self._mesh, self._log, self._owned, self._settings = mesh, log, owned, settings
+        self._mesh, self._log, self._owned, self._flows = mesh, log, owned, flows
         self._targets: dict[str, Target] = {}
         self._connections: dict[bytes, _Connection] = {}
         self._unmet: dict[bytes, tuple[wire.Hello, float]] = {}  # by probe, with when it came
@@ -85,8 +84,7 @@ class Gateway:
             if not isinstance(hello := wire.from_probe(frame), wire.Hello):
                 self.answer(route, _AGAIN)
                 return None
-            flows = self._settings().flows
-            if hello.flow not in flows and hello.flow not in self._targets:
+            if hello.flow not in self._targets and hello.flow not in (flows := self._flows()):
                 raise no_such_flow(hello.flow, flows)
             if len(self._connections) >= MAX_CONNECTIONS:
                 raise wire.ProtocolError(f"a daemon has at most {MAX_CONNECTIONS} connections")

@@ -11,7 +11,7 @@ import math
 from msgspec import structs
 
 from auditd.cluster import shares
-from auditd.cluster.agreement import Shared, difference, digest
+from auditd.cluster.agreement import Shared, difference, digest, flow_names
 from auditd.cluster.members import BEAT, LATE, SETTLE
 from auditd.cluster.owned import Host, OwnedFlow
 from auditd.config import Settings
@@ -64,6 +64,11 @@ class Leasing:
     def able(self) -> bool:
         """To take one at once."""
         return self.agrees and self.available and self._settled(uptime())
+
+    def flow_names(self) -> list[str]:
+        """The cluster's, which may not be those of its own settings."""
+        table = self.leases.table
+        return flow_names(table.settings if table else self.running.parts)
 
     def wake(self) -> None:
         self._wake.set()

@@ -60,7 +60,7 @@ class _Service:
         self._name, self._boot = f"{os.uname().nodename}:{os.getpid()}/{mesh.id[:4]}", boot()
         self._members, self._views = Members(mesh.id), Views(process, mesh.id)
         self._flows: dict[str, OwnedFlow] = {}
-        self._gateway = Gateway(mesh, process.log, self._flows, lambda: self._settings)
+        self._gateway = Gateway(mesh, process.log, self._flows, lambda: self._leasing.flow_names())
         self._changed = asyncio.Event()
         self._host = Host(
             process,
