@@ -15,8 +15,8 @@ from producers.nats_nodes import NatsNodes
 
 FLOWS = 100
 _DAEMONS = 3
-# Messages a second, over all flows. Each is two records.
-_RATES = 10_000, 1_000_000
+# Messages a second, over all flows. Each is two records. The second keeps two cores busy.
+_RATES = 10_000, 300_000
 _SECONDS = 20
 _STEP = 0.05
 _ROUNDS = 3
@@ -33,8 +33,11 @@ class _Cost(NamedTuple):
         return sum(self.daemons)
 
 
-def _feed(daemons: list[rig.Daemon], pids: list[int], rate: int, seconds: float) -> _Cost:
-    endpoints = [daemon.started["probes"] for daemon in daemons]
+def _feed(
+    daemons: list[rig.Daemon], pids: list[int], rate: int, seconds: float, known: int = 1
+) -> _Cost:
+    """The probes know the addresses of `known` daemons."""
+    endpoints = [daemon.started["probes"] for daemon in daemons[:known]]
     each, steps = round(rate * _STEP / FLOWS), max(1, round(seconds / _STEP))
 
     def spent() -> list[float]:
@@ -72,14 +75,15 @@ def _alone(rate: int, seconds: float) -> _Cost:
         return _feed([daemon], [], rate, seconds)
 
 
-def _clustered(rate: int, seconds: float) -> _Cost:
+def _clustered(rate: int, seconds: float, known: int = _DAEMONS) -> _Cost:
     with tempfile.TemporaryDirectory() as name, NatsNodes(Path(name)) as nats, ExitStack() as stack:
         keyfile.generate(folder := Path(name))
         settings = rig.probed(FLOWS, top=f"cluster.nats = {json.dumps(nats.urls)}\n")
         daemons = [stack.enter_context(rig.launched(folder, settings)) for _ in range(_DAEMONS)]
         for daemon in daemons:
             daemon.wait(lambda: 0 <= len(daemon.reports) - FLOWS // _DAEMONS <= 1)  # noqa: B023
-        return _feed(daemons, [server.pid for server in nats.processes.values()], rate, seconds)
+        servers = [server.pid for server in nats.processes.values()]
+        return _feed(daemons, servers, rate, seconds, known)
 
 
 def run(scale: float = 1.0) -> Iterator[Row]:
@@ -106,3 +110,7 @@ def run(scale: float = 1.0) -> Iterator[Row]:
             baseline,
             three.nats / one.total,
         )
+    three = _clustered(rate, _SECONDS * scale, known=1)
+    work, most = "the same rate, with every probe at one daemon", max(three.daemons)
+    yield Row(work, duration(three.total), baseline, three.total / one.total)
+    yield Row("the busiest daemon's part", duration(most), "all three", most / three.total)
