@@ -117,8 +117,7 @@ class Gateway:
             return
         before, self._targets, self._swept = self._targets, targets, now
         for probe, (hello, came) in list(self._unmet.items()):
-            if (target := targets.get(hello.flow)) not in (None, before.get(hello.flow)):
-                assert target is not None
+            if (target := targets.get(hello.flow)) and target != before.get(hello.flow):
                 frame = wire.encode(structs.replace(hello, age=hello.age + now - came))
                 self._pass_on(target[0], Frame(hello.flow, target[1], _KEPT + probe, frame, probe))
                 del self._unmet[probe]

@@ -19,6 +19,7 @@ class Views:
         self._cache, self._log, self._me = process.cache, process.log, me
         self._positions: dict[str, Position] = {}
         self._reported: dict[str, float] = {}
+        self._patience = 0.0
         self._doubted: dict[str, tuple[str, float]] = {}
 
     def own(self, flow: str, position: Position, now: float) -> View:
@@ -45,6 +46,8 @@ class Views:
     ) -> None:
         """No last report may go on saying `match`. `problem` is this daemon's own."""
         patience = settings.interval + STALE_SECONDS
+        if patience != self._patience:  # the wait so far was for a report that is no longer due
+            self._patience, self._reported = patience, dict.fromkeys(self._reported, now)
         for flow in settings.flows:
             daemon, held = holders.get(flow, (None, None))
             if held is None or not held.loaded:
