@@ -32,12 +32,12 @@ def test_any_daemon_speaks_for_the_cluster_as_flows_move(world):
         for daemon in cluster.living:
             samples = scrape(cluster.url(daemon))
             exported.update({k[1]: v for k, v in samples.items() if k[0] == "bus_audit_lost_total"})
-            assert samples["bus_audit_cluster_daemons",] == len(cluster.living)
+            assert samples["bus_audit_cluster_unowned_flows",] == 0
         assert exported == truth
 
     check()
     cluster.start(1, 2)
-    assert len(cluster.daemons[0].events("flow_released")) == 3
+    eventually(lambda: len(cluster.daemons[0].events("flow_released")) == 3, "three handovers")
     check()
     status = cli("status", "--overall", cluster.url(cluster.daemons[2]))
     assert status.returncode == 1 and "mismatch: 5 of 5 points" in status.stdout
@@ -74,6 +74,7 @@ def test_an_owner_that_wakes_up_changes_nothing(world):
     owner.wait("flow_lost")
     rig.flushed(sender)
     assert cluster.settled(10, 9, daemon=owner) == dict(sent=10, received=9, delivered=9, lost=1)
+    other.wait("finding", kind="lost")
     assert not [it for it in owner.events("report") if rig.unix(it["timestamp"]) > woken]
     assert len(other.events("flow_taken")) == 1 and not other.events("flow_lost")
     assert cluster.named("lost") == {"9"} and not cluster.named("unexpected")
@@ -92,11 +93,12 @@ def test_taps_move_with_their_flow_and_the_move_is_a_blind_span(world):
     (successor,) = cluster.living
     assert successor.wait("report", status="inconclusive")["overall"] == "inconclusive"
     successor.wait("report", status="idle")
+    successor.outlast_start_up(1)
     send(sent, numbered(2, 4))
     send(received, numbered(1, 4))
     totals = cluster.settled(6, 4)
     assert (totals["delivered"], totals["lost"] + totals.get("unverified", 0)) == (4, 2)
-    assert "5" in cluster.named("lost")
+    successor.wait("finding", lambda it: "5" in rig.names([it]), kind="lost")
 
 
 def test_a_released_probe_and_an_agent_work_through_a_daemon_without_the_flow(world):

@@ -47,7 +47,7 @@ def test_a_job_that_comes_and_goes_during_an_outage_is_missed_and_not_blamed(wor
     daemon.wait("report", lambda it: "NATS" in it.get("reason", ""))
     record(receiver, numbered(3))
     eventually(lambda: fetch(cluster.url(daemon), "/healthz").status == 503, "the health check")
-    assert not record(cluster.probe("sent"), numbered(3)).close(1)
+    assert not record(cluster.probe("sent"), numbered(3)).close(2)
     cluster.nats.start(0)
     daemon.wait("probe_lost")
     totals = daemon.wait("report", lambda it: it["totals"]["received"] and not it["in_flight"])[
@@ -102,4 +102,5 @@ async def test_streams_that_are_deleted_are_made_anew(world):
     await client.jetstream().delete_stream("bus-auditd-audit_log")
     await client.close()
     rig.flushed(record(sender, numbered(1, 1)))
+    cluster.daemons[0].wait("state_lost", flow="f")
     assert [line.get("flow") for line in cluster.daemons[0].events("state_lost")] == [None, "f"]
