@@ -63,7 +63,7 @@ class OwnedFlow:
         self.epoch, self.leaving = 0, False
         self.problem: str | None = None
         self.latest_term = term  # that it has met
-        self.verdict = "idle"
+        self.verdict = "inconclusive"  # unless it gives a last report
         self._host, self._log = host, host.process.log
         self._ready = False
         self._acknowledgements: list[Then] = []
