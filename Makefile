@@ -9,8 +9,8 @@ FUZZ_SECONDS ?= 120
 RELEASE := .venv/release
 RELEASED := $(shell cat tests/release/COMMIT)
 
-.PHONY: demo demo-cluster test sanitize fuzz has-clang simulate chaos chaos-spool chaos-cluster \
-	bench fixtures clean
+.PHONY: demo demo-cluster lint compiled test sanitize fuzz has-clang simulate chaos chaos-spool \
+	chaos-cluster bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
@@ -18,14 +18,18 @@ demo: .venv/has-daemon
 demo-cluster: .venv/has-demo-cluster
 	"$(BIN)/python" -m producers demo-cluster
 
-# The tests mostly wait for deadlines, so more of them run at once than there are cores.
-# They start thousands of interpreters, which should find the code compiled.
-test: .venv/has-test $(RELEASE)/COMMIT
+lint: .venv/has-test
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports" --no-cache
+
+# The tests start thousands of interpreters, which should find the code compiled.
+compiled: .venv/has-test $(RELEASE)/COMMIT
 	"$(BIN)/python" -m compileall -q auditd producers tests $(wildcard $(RELEASE)/auditd)
+
+# They mostly wait for deadlines, so more of them run at once than there are cores.
+test: lint compiled
 	"$(BIN)/pytest" -n 4 --dist worksteal
 
 # The kernel's tests and the fuzzer's kept inputs under ASan and UBSan, in a copy of the tree. It
