@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import os
+import time
 from functools import partial
 
 from auditd.audit.core import LONGEST_TICK
@@ -58,7 +59,7 @@ class _Service:
         self._mesh = mesh = Mesh(self._connection, self._hear, self._take)
         # Containers on one network can have the same host name and process id.
         self._name, self._boot = f"{os.uname().nodename}:{os.getpid()}/{mesh.id[:4]}", boot()
-        self._members, self._views = Members(mesh.id), Views(process, mesh.id)
+        self._members, self._views = Members(mesh.id), Views(process)
         self._flows: dict[str, OwnedFlow] = {}
         self._gateway = Gateway(mesh, process.log, self._flows, lambda: self._leasing.flow_names())
         self._changed = asyncio.Event()
@@ -76,6 +77,7 @@ class _Service:
         self._stalls = StallMeter(Clock())
         self._ready = False
         self._woke = uptime()
+        self._paused_until = -math.inf  # for so long that its flows may have moved
         self._said: dict[str, tuple[str | None, float]] = {}
         process.close_last()
         process.cache.configure(settings, {place: {} for place in settings.places()})
@@ -159,6 +161,8 @@ class _Service:
     def _note_stall(self) -> float:
         if (stall := self._stalls.take()) > BEAT:
             self._woke = uptime()
+        if stall > LATE:
+            self._paused_until = time.monotonic()
         return stall
 
     def _reload(self) -> None:
@@ -274,7 +278,9 @@ class _Service:
         )
         # After a pause, all looks overdue, and its flows may long be another's.
         if now - self._woke > LATE and self._stalls.peek() <= BEAT:
-            self._views.review(self._settings, {} if mismatch else holders, problem, now)
+            self._views.review(
+                self._settings, {} if mismatch else holders, self._surely_own(holders), problem, now
+            )
             self._say("cluster_unavailable", leasing.problem or stuck, "cluster_available", now)
         self._say("cluster_mismatch", mismatch, None, now)
         if (
@@ -285,6 +291,16 @@ class _Service:
             self._ready = True
             self._log.info("ready")
         return own
+
+    def _surely_own(self, holders: dict[str, tuple[str, Held]]) -> set[str]:
+        """The flows that it has not heard of elsewhere, and has written since any pause."""
+        return {
+            name
+            for name, flow in self._flows.items()
+            if flow.driver
+            and holders[name][0] == self._mesh.id
+            and flow.store.proved > self._paused_until
+        }
 
     def _say(self, event: str, reason: str | None, over: str | None, now: float) -> None:
         before, when = self._said.get(event, (None, -math.inf))

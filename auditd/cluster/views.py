@@ -1,7 +1,7 @@
 """What a daemon shows of the whole cluster, and says when a flow has no report to give."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from auditd.cluster.messages import Held, View
 from auditd.config import Settings
@@ -15,8 +15,8 @@ _OVERDUE = "its report is overdue, as its daemon or NATS is slow"
 
 
 class Views:
-    def __init__(self, process: Process, me: str) -> None:
-        self._cache, self._log, self._me = process.cache, process.log, me
+    def __init__(self, process: Process) -> None:
+        self._cache, self._log = process.cache, process.log
         self._positions: dict[str, Position] = {}
         self._reported: dict[str, float] = {}
         self._patience = 0.0
@@ -41,15 +41,19 @@ class Views:
         self,
         settings: Settings,
         holders: Mapping[str, tuple[str, Held]],
+        own: Container[str],
         problem: str | None,
         now: float,
     ) -> None:
-        """No last report may go on saying `match`. `problem` is this daemon's own."""
+        """No last report may go on saying `match`.
+
+        What stands in for it is logged for the flows in `own`. `problem` is this daemon's.
+        """
         patience = settings.interval + STALE_SECONDS
         if patience != self._patience:  # the wait so far was for a report that is no longer due
             self._patience, self._reported = patience, dict.fromkeys(self._reported, now)
         for flow in settings.flows:
-            daemon, held = holders.get(flow, (None, None))
+            _, held = holders.get(flow, (None, None))
             if held is None or not held.loaded:
                 reason = (held and held.problem) or problem or (_LOADING if held else _MOVING)
                 self._reported[flow] = now
@@ -65,5 +69,5 @@ class Views:
                 due = now - since >= settings.interval
                 self._doubted[flow] = reason, now if due else since
                 for report in self._cache.doubt(flow, reason):
-                    if due and daemon == self._me and reason != _LOADING:
+                    if due and flow in own:
                         self._log.emit(report["level"], "report", report)

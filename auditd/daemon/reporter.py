@@ -15,7 +15,7 @@ from auditd.log.logger import Log
 from auditd.state.interface import OUTCOMES, RESOLVED, StoredFinding
 from auditd.web.cache import StatusCache
 
-# A report that has waited this long for the store is dated anew.
+# A report that has waited this long for the store is dated anew, as is one that was overtaken.
 _LONG_WAIT = 1.0
 _HINT = (
     "to see which messages these are, set id (--id json:order.id) or preview (--preview 80), "
@@ -67,7 +67,7 @@ class Reporter:
         self._log.report_dropped()
         stored = time.time()
         for reported, (report, latency, news) in zip(checkpoint.reports, reports, strict=True):
-            if stored - unix > _LONG_WAIT:
+            if stored - unix > _LONG_WAIT or self._cache.last_doubt >= unix:
                 report = delayed(report, stored, reported.settings.max_lag)
             self._cache.publish(report, [line for _, line in news], latency)
             for number, line in news:

@@ -114,6 +114,7 @@ class StatusCache:
         self._last_report: float | None = None
         self._heard = clock()
         self._cluster: ClusterStatus | None = None
+        self.last_doubt = 0.0  # Unix time of the last report that stood in for another
 
     def configure(self, settings: Settings, totals: Mapping[Place, Mapping[str, int]]) -> None:
         """At the start and after each reload. `totals` has each (flow, point) but "sent"."""
@@ -191,7 +192,7 @@ class StatusCache:
         with self._lock:
             self._rows |= rows
             if rows:
-                self._heard = self._clock()
+                self._heard, self.last_doubt = self._clock(), time.time()
                 self._changes += 1
         return [row.report for row in rows.values() if row.report]
 

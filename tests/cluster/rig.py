@@ -122,8 +122,14 @@ class Cluster:
         return {name for daemon in self.all for name in daemon.named(kind, flow=flow)}
 
     def check_totals_never_fall(self, flow):
-        totals = [it["totals"] for it in sorted(self.reports(flow), key=lambda it: it["timestamp"])]
-        assert all(a[name] <= b[name] for a, b in itertools.pairwise(totals) for name in a)
+        """A daemon that is cut off may repeat its last totals after another has gone on."""
+        stored = [it for it in self.reports(flow) if "NATS" not in it.get("reason", "")]
+        for reports in (stored, *(daemon.events("report", flow=flow) for daemon in self.all)):
+            for a, b in itertools.pairwise(sorted(reports, key=lambda it: it["timestamp"])):
+                assert all(count <= b["totals"][name] for name, count in a["totals"].items()), (
+                    a,
+                    b,
+                )
 
     def command(self, verb, *words, place=0):
         return cli(verb, "--config", self.world.folder / f"daemon-{place}.toml", *words)

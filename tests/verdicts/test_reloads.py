@@ -32,6 +32,7 @@ def test_a_new_point_with_topics_leaves_the_other_pair_exact(world):
     sender, receiver = rig.pair(world)
     bus = Bus(world, through(sender), through(receiver), drops=rig.a_tenth)
     bus.carry(50)
+    since = daemon.lines.index(daemon.wait("report", status="match"))  # the probes have been met
     # The sender's rules change with this, while it has batches that were made under the old ones.
     rig.configure(world, flow(points='sent = {}, received = {}, added.topics = ["message 1"]'))
     rig.reload(daemon)
@@ -40,4 +41,6 @@ def test_a_new_point_with_topics_leaves_the_other_pair_exact(world):
     assert sender.flush(PATIENCE) and receiver.flush(PATIENCE)
     assert bus.settled(daemon, point="received") == bus.totals
     assert daemon.named("lost", point="received") == ids(bus.dropped)
-    assert "inconclusive" not in {r["status"] for r in daemon.events("report", point="received")}
+    assert "inconclusive" not in {
+        r["status"] for r in daemon.events("report", since, point="received")
+    }

@@ -63,7 +63,7 @@ class FlowStore:
         self._jobs: deque[_Job] = deque()
         self._wake = asyncio.Event()
         self._unwritten = 0
-        self._proved = -_PROOF_SECONDS
+        self.proved = -_PROOF_SECONDS  # a time at which the flow was certainly here
         self._pending: dict[int, StoredFinding] = {}
         self._logged: list[int] = []
         self.last_finding = 0
@@ -172,7 +172,7 @@ class FlowStore:
                     await self._write_state(change)
                 elif change is not None:
                     await self._write_checkpoint(change)
-                while time.monotonic() > self._proved + _PROOF_SECONDS:
+                while time.monotonic() > self.proved + _PROOF_SECONDS:
                     await self._write_frames([])
                 for job in done:
                     if job.then is not None:
@@ -182,7 +182,7 @@ class FlowStore:
         logged, self._logged, count = self._logged, [], self.position.records + 1
         record, began = msgspec.msgpack.encode(Frames(count, entries, logged)), time.monotonic()
         await self._journal.write(record)
-        self.position, self._proved = Position(self.position.term, count), began
+        self.position, self.proved = Position(self.position.term, count), began
         self._journal_cost += len(record) + _MESSAGE_COST
         self._untrimmed += len(record) + _MESSAGE_COST
         self._count_unwritten(-_size(entries))
@@ -211,7 +211,7 @@ class FlowStore:
             last_finding=self.last_finding,
         )
         await self._write_state(record)
-        self.position, self._proved = Position(self.position.term, count), began
+        self.position, self.proved = Position(self.position.term, count), began
         self._plan_trims(whole=flow.whole)
         await self._list(rows)
         for row in rows:
