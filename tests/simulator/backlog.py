@@ -7,6 +7,7 @@ act on, and the latest that it must.
 import math
 from bisect import bisect_right
 from collections import defaultdict
+from functools import cached_property
 from itertools import accumulate
 
 # Sends of different processes that are this far apart passed one wholly after the other.
@@ -78,7 +79,7 @@ class Backlog:
         passed = (_earliest(send) - _APART for send, arrived in self._known if arrived <= time)
         return max([time - self._patience, *passed])
 
-    @property
+    @cached_property
     def first_delivery(self):
         return min((arrived for _, arrived in self._known), default=math.inf)
 

@@ -67,7 +67,14 @@ class Oracle:
     def __init__(self, scenario, truth):
         self._scenario, self._truth = scenario, truth
         self._said = defaultdict(Said)
+        self._pairs = {}
         self.messages = self.unverified = 0
+
+    def _pair(self, point, *, final=False):
+        if point not in self._pairs:
+            self._pairs[point] = Pair(self._scenario, self._truth, point)
+        self._pairs[point].update(final=final)
+        return self._pairs[point]
 
     def remember(self):
         return copy.deepcopy(self._said)
@@ -100,7 +107,7 @@ class Oracle:
         if not (news or patient) and said.checked == (until // 1, report["overall"]):
             return
         said.checked = until // 1, report["overall"]
-        pair = Pair(self._scenario, self._truth, report["point"])
+        pair = self._pair(report["point"])
         for line in news:
             if line["kind"] == "discarded":
                 self._check_discards(pair, said, line)
@@ -244,7 +251,7 @@ class Oracle:
             require(pair.faulty or pair.darkness, "4: unverified in full sight")
 
     def _check_covered(self, pair, said, until, made, matching):
-        for name, message in pair.messages.items():
+        for name, message in pair.suspects.items():
             missing, extra = pair.faults(message, until) if message.first <= until else (0, 0)
             if not (missing or extra) or pair.unknowable(message, made - 0.5):
                 continue
@@ -264,12 +271,12 @@ class Oracle:
     def check_exit(self, now, cutoff):
         """The daemon has exited with 0."""
         for point, said in self._said.items():
-            self._check_covered(Pair(self._scenario, self._truth, point), said, cutoff, now, True)
+            self._check_covered(self._pair(point), said, cutoff, now, True)
 
     def check_end(self, now):
         """All evidence that will ever come is in."""
         for point, said in self._said.items():
-            pair, report = Pair(self._scenario, self._truth, point, final=True), said.report
+            pair, report = self._pair(point, final=True), said.report
             caught_up = report["lag"] <= 2 * self._scenario.deadline + 3 and not report["in_flight"]
             require(caught_up, "3: something never gets its verdict")
             self._check_covered(pair, said, math.inf, now, report["overall"] == "match")

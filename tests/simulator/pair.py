@@ -46,11 +46,16 @@ class Message:
         self.last = max(p.time for p in self.records)
         sent = len(self.sends) + sum(not p.discard for p in self.withheld)
         self.recurs = sent > 1 or name.startswith("beat")
+        # It was sent once and received once.
+        self.plain = len(self.records) == 2 and len(self.sends) == len(self.receipts) == 1
 
     @property
-    def plain(self):
-        """It was sent once and received once."""
-        return len(self.records) == 2 and len(self.sends) == len(self.receipts) == 1
+    def sound(self):
+        """It was sent once, and the bus delivered it once, unchanged and without a delay."""
+        if not self.plain:
+            return False
+        send, receipt = self.records
+        return send.payload == receipt.payload and send.time < receipt.time and not receipt.delayed
 
     @property
     def follows_discard(self):
@@ -102,21 +107,32 @@ class Message:
 
 
 class Pair:
-    """A point and the one before it, as of now. With `final`, no more evidence will come."""
+    """A point and the one before it. `update` brings it to the present.
 
-    def __init__(self, scenario, truth, point, *, final=False):
+    A pair is asked about at almost every report, so it keeps what it has worked out about each
+    message until something more passes under that name.
+    """
+
+    def __init__(self, scenario, truth, point):
         self._scenario, self._truth, self._point = scenario, truth, point
         place = scenario.places[point]
         self._points = point, place.after
-        before, after = truth.passings[place.after], truth.passings[point]
         self.messages = {}
-        for name in sorted(before.keys() | after.keys()):
-            sends = [p for p in before.get(name, ()) if p.payload.startswith(place.topics or b"")]
-            if sends or name in after:
-                self.messages[name] = Message(name, sends, after.get(name, []))
-        # A late message keeps its whole window open.
-        late = (p for ps in after.values() for p in ps if scenario.windowed and p.delayed)
-        self._window_ends = {p.label: p.time for p in sorted(late, key=lambda p: p.time)}
+        # The messages that may have a fault, which are all but those that are `sound`.
+        self.suspects = {}
+        self._passings_read, self._switched = 0, {}
+
+    def update(self, *, final=False):
+        """With `final`, no more evidence will come."""
+        scenario, truth, point = self._scenario, self._truth, self._point
+        for name in ("backlog", "_window_ends", "_ids_came_late"):
+            self.__dict__.pop(name, None)  # these are worked out again when they are next needed
+        self._learned_at = {}
+        self._read_passings()
+        if self._switched != truth.switched:
+            self._switched = dict(truth.switched)
+            for message in self.messages.values():
+                self._apply_settings(message)
         self.began = self._began()
         # The times from which its evidence is missing, or for now seems to be.
         self.darkness = [
@@ -128,24 +144,45 @@ class Pair:
             self.darkness.append((-math.inf, self.began))
         if truth.rules_changed is not None:
             self.darkness.append((-math.inf, self._learned(truth.rules_changed)))
-        reloads = truth.switched.get("patience"), truth.rules_changed
-        since = self.began if point in truth.added else -math.inf
-        since = max([since, *(self._learned(time) + 1 for time in reloads if time is not None)])
-        self.backlog = Backlog(
-            self.messages.values() if scenario.durable else (),
-            scenario.deadline,
-            scenario.patience,
-            since,
-            scenario.folds,
+
+    def _read_passings(self):
+        truth, place = self._truth, self._scenario.places[self._point]
+        before, after = truth.passings[place.after], truth.passings[self._point]
+        news, self._passings_read = truth.in_order[self._passings_read :], len(truth.in_order)
+        for name in dict.fromkeys(p.name for p in news if p.point in self._points):
+            sends = [p for p in before.get(name, ()) if p.payload.startswith(place.topics or b"")]
+            if sends or name in after:
+                message = self.messages[name] = Message(name, sends, after.get(name, []))
+                self._apply_settings(message)
+                if message.sound:
+                    self.suspects.pop(name, None)
+                else:
+                    self.suspects[name] = message
+
+    def _apply_settings(self, message):
+        scenario = self._scenario
+        message.may_wait, message.must_wait = self._applies("patience", scenario.patient, message)
+        message.may_repeat, message.repeats = self._applies(
+            "delivery", scenario.at_least_once, message
         )
-        for message in self.messages.values():
-            message.may_wait, message.must_wait = self._applies(
-                "patience", scenario.patient, message
-            )
-            message.may_repeat, message.repeats = self._applies(
-                "delivery", scenario.at_least_once, message
-            )
-            message.due = self._due_when_overtaken if message.must_wait else self._due
+        message.due = self._due_when_overtaken if message.must_wait else self._due
+
+    @cached_property
+    def _window_ends(self):
+        """A late message keeps its whole window open."""
+        if not self._scenario.windowed:
+            return {}
+        late = (p for p in self._truth.in_order if p.delayed and p.point == self._point)
+        return {p.label: p.time for p in late}
+
+    @cached_property
+    def backlog(self):
+        scenario, truth = self._scenario, self._truth
+        reloads = truth.switched.get("patience"), truth.rules_changed
+        since = self.began if self._point in truth.added else -math.inf
+        since = max([since, *(self._learned(time) + 1 for time in reloads if time is not None)])
+        messages = self.messages.values() if scenario.durable else ()
+        return Backlog(messages, scenario.deadline, scenario.patience, since, scenario.folds)
 
     def _applies(self, setting, now_on, message):
         """Whether it may have been on for a message's verdict, and whether it surely was."""
@@ -173,6 +210,8 @@ class Pair:
 
     def _learned(self, time):
         """When all was in that probes had read before they heard of a reload at this time."""
+        if time in self._learned_at:
+            return self._learned_at[time]
         arrivals = [
             passing.arrived or math.inf
             for point in self._points
@@ -184,7 +223,7 @@ class Pair:
                 or self._was_guessed(passing, passings[0], time)
             )
         ]
-        return max([time, *arrivals])
+        return self._learned_at.setdefault(time, max([time, *arrivals]))
 
     def _was_guessed(self, passing, first, time):
         """A new ring that cannot reach the daemon is read by the rules that its agent last had."""
@@ -221,7 +260,7 @@ class Pair:
 
     def unreceived(self, time):
         """Messages that the daemon has known since this time to be sent once, with patience."""
-        for message in self.messages.values():
+        for message in self.suspects.values():
             send = message.records[0]
             known = (
                 message.records == message.sends == [send] and (send.arrived or math.inf) <= time
@@ -269,10 +308,10 @@ class Pair:
 
     def may_be_old(self, message):
         """It has no send, and came no later than a backlog from before the audit would have."""
-        until = self.backlog.first_delivery + self._scenario.deadline + AROUND
         unsent = any(receipts and not sends for sends, receipts in message.by_payload())
         if not (message.may_wait and unsent):
             return False
+        until = self.backlog.first_delivery + self._scenario.deadline + AROUND
         time, reach = message.receipts[0].time, 2 * self._scenario.deadline + AROUND
         starting = any(
             dark.start_up and dark.point == self._points[1] for dark in self._truth.darkness
@@ -330,6 +369,8 @@ class Pair:
         scenario = self._scenario
         missing, extra = message.certain(until)
         missing += self._certainly_late(message, until)
+        if not (missing or extra):
+            return 0, 0
         if scenario.allow_duplicates and all(sends for sends, _ in message.by_payload()):
             extra = 0
         if self.may_roll(message):

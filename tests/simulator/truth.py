@@ -53,6 +53,7 @@ class Darkness:
 class Truth:
     def __init__(self):
         self.passings = defaultdict(lambda: defaultdict(list))  # by point, and by name
+        self.in_order = []  # the same passings, by time
         self.darkness = []
         # For each point, when its audit was first ready.
         self.ready = {}
@@ -70,12 +71,8 @@ class Truth:
 
     def add(self, passing):
         self.passings[passing.point][passing.name].append(passing)
+        self.in_order.append(passing)
         return passing
-
-    def all(self):
-        for names in self.passings.values():
-            for passings in names.values():
-                yield from passings
 
     def darken(self, *arguments, **options):
         self.darkness.append(dark := Darkness(*arguments, **options))

@@ -139,7 +139,7 @@ class World:
 
     def _lose_evidence(self, kept, complete):
         self.truth.darken(None, min(kept, complete) - 1, self.clock.now)
-        for passing in self.truth.all():
+        for passing in self.truth.in_order:
             if passing.arrived is not None and passing.arrived > kept:
                 passing.arrived = None
                 self.truth.loss_unnoticed |= passing.worker.probes
