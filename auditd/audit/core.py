@@ -22,12 +22,18 @@ SHORTEST_TICK = 0.01
 _DEAF = 0.25
 
 
+def _tick_period(settings: Settings) -> float:
+    deadline = min(flow.deadline for flow in settings.flows.values())
+    return max(SHORTEST_TICK, min(LONGEST_TICK, deadline / 5, settings.interval))
+
+
 class Audit:
     """Call `start`, then `tick` and `judge` each `period`, and `take_actions` after any event."""
 
     def __init__(self, settings: Settings, key: Key, storage: Storage | None, now: float) -> None:
         """Load what is stored, which can be slow."""
         self.settings, self.key = settings, key
+        self.period = _tick_period(settings)
         self._stored = storage is not None
         self._actions: list[Action] = []
         self.flows = {name: self._load(name, settings, storage, now) for name in settings.flows}
@@ -48,11 +54,6 @@ class Audit:
             flow.replay(storage.journal(name))
         return flow
 
-    @property
-    def period(self) -> float:
-        deadline = min(flow.deadline for flow in self.settings.flows.values())
-        return max(SHORTEST_TICK, min(LONGEST_TICK, deadline / 5, self.settings.interval))
-
     def take_actions(self) -> list[Action]:
         self._sessions.end_round()
         actions = self._actions.copy()
@@ -69,7 +70,6 @@ class Audit:
         """The sockets are open. `taps` has the endpoint that each tap got."""
         self.run = Run(now, duration)
         self._ticked = self._sessions.listened = now
-        self._period = self.period
         self._adopt_taps(taps, now)
         for flow in self.flows.values():
             flow.start(self._taps, now)
@@ -121,7 +121,7 @@ class Audit:
         """
         previous, self._ticked = self._ticked, now
         self._sessions.listened = now
-        deaf = now - previous > self._period + _DEAF or congested or cut_off
+        deaf = now - previous > self.period + _DEAF or congested or cut_off
         for flow in self.flows.values():
             for tapped in flow.tapped.values():
                 tapped.tick(now, previous, stall)
@@ -173,7 +173,7 @@ class Audit:
         old = dict(self.flows)
         fresh = {n: self._load(n, settings, storage, now) for n in settings.flows.keys() - old}
         self.settings = settings
-        self._period, self._busy = self.period, []
+        self.period, self._busy = _tick_period(settings), []
         self._adopt_taps(taps, now)
         self.flows.clear()  # in place, as the sessions share it
         for name, wanted in settings.flows.items():

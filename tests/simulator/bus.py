@@ -88,6 +88,7 @@ class Bus:
             passing.failed = True
             retraction = Passing("sent", 0.0, payload, name, worker, label, retraction=True)
             wait = self._rng.choice([0, 0, 0.1, self._scenario.deadline + 2])
+            self._world.expect(self._clock.now + wait)
             worker.after(wait, self._pass, retraction)
         elif not word and self._chance(self._scenario.retries):
             return self._retry(passing)
@@ -102,6 +103,7 @@ class Bus:
         wait = self._rng.choice([0, 0.2, self._scenario.deadline + 2])
         self._clock.note(f"{passing.name} is tried again in {wait} s; queued: {first}, {second}")
         self._busy_until = max(self._busy_until, self._clock.now + wait)
+        self._world.expect(self._busy_until)
         passing.worker.after(wait, self._pass, dataclasses.replace(passing), second)
         self._pass(passing, first)
 
@@ -117,6 +119,7 @@ class Bus:
         wait = rng.choice([0, 0, 0, 0.1, self._scenario.deadline + 2])
         self._clock.note(f"{passing.point} discards {passing.name} in {wait} s, {self._fates[key]}")
         self._busy_until = max(self._busy_until, self._clock.now + wait)
+        self._world.expect(self._busy_until)
         discard = dataclasses.replace(passing, discard=f"{passing.point} rejects {passing.name}")
         if self._fates[key] == "recorded":
             passing.withheld, discard.withheld = True, True
@@ -129,6 +132,7 @@ class Bus:
         if not passing.worker.working:
             return self._clock.note(f"{passing.name} is lost with {passing.worker.name}")
         passing.time = self._clock.now
+        self._world.expect(passing.time)
         if passing.time < passing.worker.resumes + 1:
             passing.blurred = passing.worker.paused_at
         passing.worker.record(self._world.truth.add(passing))
@@ -166,6 +170,7 @@ class Bus:
             latency = rng.uniform(0.001, rng.choice([0.02, 0.02, 0.8 * deadline]))
             passing = Passing(point, 0.0, payload, name, None, sent.label, delayed=fault == "delay")
             passing.cause, delay = sent, passing.delayed * (deadline + 4)
+            self._world.expect(self._clock.now + latency + delay)
             if not self.queues:
                 self._clock.after(latency + delay, self._deliver, passing)
             elif delay:

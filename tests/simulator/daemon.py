@@ -18,15 +18,33 @@ from tests.simulator.workers import Connection
 
 
 class Disk:
-    """A state file in memory."""
+    """A state file in memory.
 
-    def __init__(self, began, backup=None):
-        self.began, self.db = began, sqlite3.connect(":memory:")
+    Most of what is stored is never read again, as no restart follows. To save that time, a lazy
+    disk makes its changes only when somebody is about to read it.
+    """
+
+    def __init__(self, began, backup=None, *, lazy):
+        self.began, self._db = began, sqlite3.connect(":memory:")
         if backup is None:
-            self.db.executescript(store.SCHEMA)
+            self._db.executescript(store.SCHEMA)
         else:
-            self.db.deserialize(backup)
+            self._db.deserialize(backup)
         self.written = -math.inf
+        self._lazy, self._changes = lazy, []
+
+    def commit(self, change):
+        self._changes.append(change)
+        if not self._lazy:
+            self.read()
+
+    def read(self):
+        """The database, with every change in it."""
+        changes, self._changes = self._changes, []
+        for change in changes:
+            change()
+            self._db.commit()
+        return self._db
 
 
 class Daemon(Process):
@@ -34,8 +52,8 @@ class Daemon(Process):
         super().__init__(world.clock, "the daemon")
         self._world, self._disk = world, disk
         self._began = disk.began if disk else self.clock.now
-        self._reader = disk and store.Reader(Path(), disk.db)
-        self._writer = disk and store.Writer(Path(), disk.db)
+        self._reader = disk and store.Reader(Path(), disk.read())
+        self._writer = disk and store.Writer(Path(), disk.read())
         self._written = self.clock.now
         self._connections, self._frames = {}, {}
         self._queues, self._peer_events, self._unstored, self._dark = {}, [], [], {}
@@ -83,14 +101,9 @@ class Daemon(Process):
         self.at(self._written, self._commit, change, then)
 
     def _commit(self, change, then):
-        change()
-        self._writer.commit()
+        self._disk.commit(change)
         self._disk.written = self.clock.now
         then()
-
-    def _commit_ahead(self, change):
-        change()
-        self._writer.commit()
 
     def _publish(self, checkpoint, then=None):
         tapped, self._unstored, made = self._unstored, [], self.clock.now
@@ -189,7 +202,7 @@ class Daemon(Process):
     # Timers and signals
 
     def _tick(self):
-        audit, now = self.audit, self._now
+        audit, now, period = self.audit, self._now, self.audit.period
         events, self._peer_events = self._peer_events, []
         for endpoint, event in events:
             audit.tap_peer(self._specs[endpoint], event)
@@ -197,7 +210,7 @@ class Daemon(Process):
             self._read(endpoint)
         stall, self._stall = self._stall, 0.0
         audit.tick(now, stall)
-        self._world.roster.tick(audit.period + (stall if stall < 0.35 else 0))
+        self._world.roster.tick(period + (stall if stall < 0.35 else 0))
         while audit.judge(now):
             pass
         over = audit.review(now)
@@ -208,15 +221,17 @@ class Daemon(Process):
         if self.clock.now >= self._next_report and not self._reporting:
             self._next_report = self.clock.now + INTERVAL - 0.01
             self._publish(audit.report(now))
-        elif round(now / audit.period) % 4 == 0:  # so that events fall between a checkpoint's steps
+        elif round(now / period) % 4 == 0:  # so that events fall between a checkpoint's steps
             list(audit.gather())
             if self._disk is not None:
                 change = partial(self._writer.add_ahead, audit.take_ahead())
-                self.at(max(self._written, self.clock.now), self._commit_ahead, change)
-        self.after(audit.period, self._tick)
+                self.at(max(self._written, self.clock.now), self._disk.commit, change)
+        self.after(period, self._tick)
 
     def reload(self):
         settings = self._world.scenario.settings()
+        if self._disk is not None:
+            self._disk.read()
         self.audit.reconfigure(settings, self._open_taps(settings), self._reader, self._now)
         self._publish(self.audit.checkpoint(self._now))
 

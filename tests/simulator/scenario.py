@@ -39,6 +39,10 @@ OF_QUEUES = {
     "switch patience": 0.7,
     "switch delivery": 0.7,
 }
+# Only some seeds have each of these, and the command has a flag to run only those.
+AREAS = {
+    "queues": "queues, discards or wildcards",
+}
 # What splits a topic's words, and a pattern for the second of three.
 _SYNTAXES = {"mqtt": ("/", b"+/%b/#"), "nats": (".", b"*.%b.>"), "amqp": (".", b"#.%b.*")}
 
@@ -74,7 +78,8 @@ class Scenario:
     places: dict[str, Place] = field(default_factory=dict)
     misfortunes: list[tuple[float, str]] = field(default_factory=list)
     spooled: bool = False  # its probes write rings, which one agent forwards
-    queued: bool = False  # it has some of the following, which are those of docs/queues.md
+    areas: set[str] = field(default_factory=set)  # of AREAS
+    # These are the features of docs/queues.md.
     durable: bool = False  # each point reads from a queue
     patience: float = 0.0  # while the flow is `patient`
     old_backlog: int = 0  # messages that were queued before there was any probe
@@ -175,7 +180,7 @@ def draw(seed):
 
 
 def _add_queues(scenario, rng):
-    scenario.queued = True
+    scenario.areas.add("queues")
     scenario.syntax = rng.choice(["prefix", *_SYNTAXES])
     scenario.durable = not scenario.windowed and rng.random() < 0.85
     scenario.discards = rng.choice([0, 0, 0.1]) if scenario.durable else rng.choice([0.03, 0.15])

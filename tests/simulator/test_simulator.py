@@ -18,7 +18,7 @@ def test_every_report_is_right(first):
 
 @pytest.mark.parametrize("seed", [6843, 13716, 15337, 16641, 17671])
 def test_a_rare_seed_that_found_a_fault(seed):
-    assert simulate(seed).oracle.messages
+    assert simulate(seed, thorough=True).oracle.messages
 
 
 def test_a_seed_replays_exactly():

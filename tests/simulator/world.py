@@ -18,19 +18,30 @@ from tests.simulator.workers import Prober, Publisher
 KEY = Key(2**127 - 1 - 24, 0x123456789ABCDEF0123456789ABCDEF)
 
 
+# One seed in so many is thorough. It idles for a long time after its last verdict, in case a late
+# timer spoils that, and it makes every write to the store, even those that nobody will read.
+_THOROUGH_EVERY = 16
+# A run does not wait longer than this for a disturbance to pass, as some never do.
+_LONGEST_DISTURBANCE = 60
+
+
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, *, thorough=False):
+        """A thorough run does all that the quick one does, at the same times, and then goes on."""
         self.scenario = scenario = draw(seed)
+        self.thorough = thorough or seed % _THOROUGH_EVERY == 0
         self.rng, self.key = random.Random(seed), KEY
         self.clock, self.truth = Clock(), Truth()
         self.roster, self.oracle = Roster(self), Oracle(scenario, self.truth)
         self.workers, self.publishers, self._names = [], {}, itertools.count()
         self.daemon = self._backup = None
-        self._disk = Disk(0.0) if scenario.stored else None
+        self._disk = Disk(0.0, lazy=not self.thorough) if scenario.stored else None
         self.checkpoints = []  # when each was stored, and when it was made
         self._summaries = {}
         self._ready_at = self._exited = None
         self._end = TRAFFIC + scenario.deadline + 5
+        self._busy_until, self._misfortunes_left = TRAFFIC, len(scenario.misfortunes)
+        self._settled = {}  # for each point with nothing in flight, how far it has been judged
         self.machine = Machine(self) if scenario.spooled else None
         for point, place in scenario.places.items():
             for slot in range(place.workers if place.audited or self.rng.random() < 0.5 else 0):
@@ -45,22 +56,36 @@ class World:
 
     def run(self):
         """Raises Violation."""
-        settling = 4 * self.scenario.deadline + 3
-
-        def until():
-            end = max(self._end, min(60, self.truth.disturbed_until)) + settling
-            return -math.inf if self._exited else end
-
         try:
-            self.clock.run(until)
+            while not self.clock.stopped and self.clock.next_time <= (end := self._last_moment()):
+                self.clock.run(end)
         finally:
             if self.machine:
                 self.machine.close()
         if not self._exited:
             self.oracle.check_end(self.clock.now)
 
+    def _last_moment(self):
+        """Every verdict must be in by this time. It only ever moves later."""
+        disturbed = min(_LONGEST_DISTURBANCE, self.truth.disturbed_until)
+        return max(self._end, disturbed) + 4 * self.scenario.deadline + 3
+
     def go_on(self, until):
+        """The time that the daemon has for its last verdicts starts no sooner than this."""
         self._end = max(self._end, until)
+        self.expect(until)
+
+    def expect(self, time):
+        """Something will happen at this time, so the run is not settled before it."""
+        self._busy_until = max(self._busy_until, time)
+
+    def _is_settled(self):
+        """Nothing more will happen, and every point has been judged well past the last event."""
+        if self._misfortunes_left or self.scenario.duration is not None:
+            return False
+        last = max(self._busy_until, self.truth.disturbed_until) + self.scenario.deadline
+        points = [p for p, place in self.scenario.places.items() if place.audited and place.after]
+        return all(self._settled.get(point, -math.inf) > last for point in points)
 
     def timeline(self):
         lines = [f"{time:7.3f}  {text}" for time, text in sorted(self.clock.notes)]
@@ -90,10 +115,15 @@ class World:
                 f"  {report['point']}: {status}, overall {overall}, lag {report['lag']} {reason}"
             )
         self.oracle.check_report(made, report, news)
+        active = news or report["in_flight"]
+        self._settled[report["point"]] = -math.inf if active else made - report["lag"]
+        if not self.thorough and self._is_settled():
+            self.clock.stop()
 
     def exit(self, verdict):
         self.clock.note(f"the daemon exits: {verdict}")
         self._exited = True
+        self.clock.stop()
         if verdict == "match":
             self.oracle.check_exit(self.clock.now, self._ready_at + self.scenario.duration)
 
@@ -120,11 +150,12 @@ class World:
         ran, complete = self.daemon is not None, -math.inf
         if harm == "restore backup" and self._backup:
             kept, began, data, memory, ready, complete = self._backup
-            self._disk = Disk(began, data)
+            self._disk = Disk(began, data, lazy=not self.thorough)
             self._disk.written, self.truth.ready = kept, dict(ready)
             self.oracle.recall(memory)
         elif ran and (harm or not self._disk):
-            kept, self._disk, self.truth.ready = -math.inf, self._disk and Disk(now), {}
+            kept, self.truth.ready = -math.inf, {}
+            self._disk = self._disk and Disk(now, lazy=not self.thorough)
             self.oracle.recall(None)
         self.checkpoints = [pair for pair in self.checkpoints if pair[0] <= kept]
         if ran and (harm or not self._disk):
@@ -150,7 +181,7 @@ class World:
             self._backup = (
                 disk.written,
                 disk.began,
-                disk.db.serialize(),
+                disk.read().serialize(),
                 memory,
                 dict(self.truth.ready),
                 self.roster.complete_until(self.workers),
@@ -162,7 +193,9 @@ class World:
         if kind in _OF_THE_DAEMON and not (daemon and daemon.alive):
             return clock.after(rng.uniform(0.3, 1.5), self._befall, kind)
         seconds = rng.choice([0.3, 1.0, 2.5, 4.0, 8.0]) * rng.uniform(0.8, 1.2)
+        self._misfortunes_left -= 1
         self._end = max(self._end, clock.now + seconds + 3)
+        self.expect(clock.now + seconds + 1)
         if kind in _RESTARTS:
             clock.note("the daemon is killed")
             daemon.kill()
@@ -172,6 +205,7 @@ class World:
         elif kind == "stutter daemon":
             for turn in range(8):
                 daemon.after(1.4 * turn, daemon.pause, 0.4)
+                self.expect(clock.now + 1.4 * turn + 1)
         elif kind in _RELOADS:
             daemon.after(0, self._reload, kind)
         elif kind == "acknowledge":
@@ -207,6 +241,7 @@ class World:
         if kind in ("kill worker", "replace worker"):
             worker.kill() if kind == "kill worker" else worker.after(0, worker.leave)
             again = max(0, worker.resumes - now) + self.rng.choice([0.01, seconds / 2])
+            self.expect(now + again)
             self.clock.after(again, self._start_worker, worker.point, worker.slot)
         elif kind == "pause worker":
             worker.pause(seconds)
@@ -251,9 +286,9 @@ _RELOADS = ("reload", "add point", "change rules", "switch patience", "switch de
 _OF_THE_DAEMON = (*_RESTARTS, *_RELOADS, "pause daemon", "stutter daemon", "acknowledge")
 
 
-def simulate(seed):
+def simulate(seed, *, thorough=False):
     """The world at its end. A Violation has the seed and the timeline."""
-    world = World(seed)
+    world = World(seed, thorough=thorough)
     try:
         world.run()
     except Exception as error:
