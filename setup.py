@@ -14,15 +14,16 @@ setup(
         Extension(
             ".".join(source.with_suffix("").parts),
             [source.as_posix()],
-            depends=[header.as_posix() for header in KERNEL.glob("*.h")],
+            depends=[header.as_posix() for header in KERNEL.rglob("*.h")],
             # Moving 128-bit integers through vector registers stalls the short-message path.
             extra_compile_args=["-O3", "-Wall", "-fno-tree-slp-vectorize"],
             optional=True,
         )
-        for source in sorted(KERNEL.glob("*_c.c"))
+        for source in sorted(KERNEL.glob("*/*_c.c"))
     ]
     + [
-        # It is for LD_PRELOAD, and is never imported.
+        # It is for LD_PRELOAD, and is never imported. It must keep its path, which a program that
+        # runs through an upgrade hands on to its children.
         Extension(
             "auditd.kernel.zmq_preload",
             [source.as_posix() for source in sorted(KERNEL.glob("preload/*.c"))],

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from auditd import moved
+
 if TYPE_CHECKING:
     from auditd.fingerprint import (
         Fingerprint,
@@ -39,6 +41,8 @@ __all__ = [
     "json_digest",
     "same_polynomial",
 ]
+
+moved.install()
 
 
 def __getattr__(name: str) -> object:

@@ -11,7 +11,7 @@ import zmq
 
 from auditd import Key
 from auditd.config import Flow
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.protocol.ids import id_reader
 from benchmarks import rig

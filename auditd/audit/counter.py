@@ -16,7 +16,7 @@ from collections import deque
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.protocol import marks
 
 # Past this, a jump is a counter that was set anew.

@@ -6,7 +6,7 @@ from auditd.audit.actions import Notice
 from auditd.audit.counter import JUMPED, Counter, Doubt, Gap
 from auditd.audit.point import Feed, Point
 from auditd.audit.sequence import MAX_COUNTERS, Numbering
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import Evidence, Ledger
 from auditd.protocol import marks
 from auditd.protocol.rules import Raw

@@ -19,7 +19,7 @@ from auditd.audit.probed import KnownProbe
 from auditd.audit.stored import History, HistoryName, StoredFlow
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.records import COPY, GIVEN, ITEM, NO_TAG, When
+from auditd.kernel.table.records import COPY, GIVEN, ITEM, NO_TAG, When
 from auditd.ledger import RECEIVED, SENT, Named, Side
 from auditd.ledger.base import BaseState
 from auditd.ledger.coverage import Coverage, Span

@@ -17,7 +17,7 @@ from auditd.audit.batches import Contents, unpack_batch
 from auditd.audit.history import Event
 from auditd.audit.point import Feed, FlowParts, Point, blind_span
 from auditd.config import ORIGIN
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, Ledger, WindowLedger
 from auditd.ledger.coverage import ALLOWANCE, Span
 from auditd.protocol import wire

@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterable
 
 from auditd.audit.counter import MAX_TOPIC, Counter, News
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger.unseen import Hidden
 from auditd.protocol import marks
 from auditd.protocol.rules import Raw

@@ -11,7 +11,7 @@ from auditd.audit.history import Event
 from auditd.audit.point import FlowParts, Point
 from auditd.audit.tap import Tap
 from auditd.config import ORIGIN
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import Evidence, Ledger
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.protocol.rules import Raw

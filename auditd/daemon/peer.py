@@ -9,7 +9,7 @@ from auditd.audit.events import TapSpec
 from auditd.daemon.relay import IN_TRANSIT
 from auditd.daemon.sockets import Context, MonitoredSocket
 from auditd.kernel import batch
-from auditd.kernel.gauge import CARRIED, COST, LIMIT, STOPS
+from auditd.kernel.relay.gauge import CARRIED, COST, LIMIT, STOPS
 from auditd.protocol.certificates import CurveKeys
 from auditd.protocol.rules import Raw
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from auditd.fingerprint.key import Key, hash_secret
 from auditd.fingerprint.string import ValueFingerprint
-from auditd.kernel.trees import Builder, Node
+from auditd.kernel.json.trees import Builder, Node
 
 _CONTAINERS = (list, tuple, Mapping)
 

@@ -4,7 +4,7 @@ from typing import Self
 
 from auditd.fingerprint.key import Key, hash_secret
 from auditd.kernel.frames import Frame
-from auditd.kernel.trees import Node, pair
+from auditd.kernel.json.trees import Node, pair
 
 
 class ValueFingerprint:

@@ -2,7 +2,7 @@
 #ifndef AUDITD_SIPHASH_H
 #define AUDITD_SIPHASH_H
 
-#include "field.h"
+#include "field/field.h"
 
 static inline u64 rotate(u64 word, int bits) { return word << bits | word >> (64 - bits); }
 

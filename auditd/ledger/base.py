@@ -8,8 +8,8 @@ from msgspec import Struct, field
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.records import NO_TAG, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.table.records import NO_TAG, When
 from auditd.ledger.balance import Balance
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.ledger.discards import Discards

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from auditd.kernel.records import NO_TAG
 from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.kernel.table.records import NO_TAG
 from auditd.ledger.halves import Half
 
 # Discards that wait for their sends to be overdue. They are stored at each report, in 4 MB.

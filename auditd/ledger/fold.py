@@ -11,7 +11,7 @@ import math
 
 from msgspec import Struct
 
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.halves import Half

@@ -15,8 +15,8 @@ from msgspec import Struct, structs
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
-from auditd.kernel.records import NO_TAG, PLACED, RETRACTION, TIMED, Copy, Counts, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.table.records import NO_TAG, PLACED, RETRACTION, TIMED, Copy, Counts, When
 from auditd.ledger.base import CATCHING_UP, BaseLedger, BaseState
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.fold import Fold

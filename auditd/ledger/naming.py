@@ -10,8 +10,8 @@ from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
-from auditd.kernel.records import MAX_SOURCES, NO_TAG, RETRACTION, Copy
 from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.kernel.table.records import MAX_SOURCES, NO_TAG, RETRACTION, Copy
 from auditd.ledger.events import SENT, Side
 from auditd.protocol import marks
 from auditd.protocol.ids import id_reader

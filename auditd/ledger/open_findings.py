@@ -13,8 +13,8 @@ import msgspec
 from msgspec import Struct, structs
 
 from auditd.kernel import table as kernel
-from auditd.kernel.records import NO_TAG
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.table.records import NO_TAG
 from auditd.ledger.events import Side
 from auditd.ledger.halves import COMPACTED, Half, Unnamed
 from auditd.protocol import marks

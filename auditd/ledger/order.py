@@ -23,8 +23,8 @@ from msgspec import Struct
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
-from auditd.kernel.records import APART, NO_TAG, RAW, SOFT, Copy, When, key_on
 from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.kernel.table.records import APART, NO_TAG, RAW, SOFT, Copy, When, key_on
 from auditd.ledger.coverage import ALLOWANCE, Coverage
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.halves import Half

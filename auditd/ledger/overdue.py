@@ -23,8 +23,8 @@ from msgspec import Struct, field
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
-from auditd.kernel.records import NO_TAG, RETRACTION, SOFT, Copy, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.table.records import NO_TAG, RETRACTION, SOFT, Copy, When
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, SIDE_COUNTS, SIDES, Evidence, Side
 from auditd.ledger.halves import UNRECORDED, Half

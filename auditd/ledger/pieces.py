@@ -7,7 +7,7 @@ import msgspec
 
 from auditd.kernel import batch
 from auditd.kernel import table as kernel
-from auditd.kernel.records import ITEM, RAW
+from auditd.kernel.table.records import ITEM, RAW
 from auditd.ledger.events import Evidence
 from auditd.ledger.naming import Describer, Description
 

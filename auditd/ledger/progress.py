@@ -13,7 +13,7 @@ from bisect import bisect_right
 
 from msgspec import Struct
 
-from auditd.kernel.records import Copy, Reach
+from auditd.kernel.table.records import Copy, Reach
 from auditd.ledger.coverage import ALLOWANCE
 
 # Steps of one source that are closer than this part of a deadline become one.

@@ -11,8 +11,8 @@ from itertools import islice
 from msgspec import structs
 
 from auditd.kernel import table as kernel
-from auditd.kernel.records import NO_TAG, Copy, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.table.records import NO_TAG, Copy, When
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
 from auditd.ledger.halves import Half
 from auditd.ledger.naming import IdIndex

@@ -16,8 +16,8 @@ from msgspec import Struct, structs
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.records import NO_TAG, When
 from auditd.kernel.residues import split
+from auditd.kernel.table.records import NO_TAG, When
 from auditd.ledger.base import CATCHING_UP, BaseLedger, BaseState
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import RECEIVED, SENT, Side

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.entries import Entry
+from auditd.kernel.ring.entries import Entry
 from auditd.probe.draft import Draft
 from auditd.probe.recent import Recent, cells, sightings
 from auditd.protocol import wire

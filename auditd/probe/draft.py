@@ -8,7 +8,7 @@ from typing import TypeAlias
 import msgspec
 
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.entries import DISCARDED, RECORDED, RETRACTED, UNCONFIRMED, Entry
+from auditd.kernel.ring.entries import DISCARDED, RECORDED, RETRACTED, UNCONFIRMED, Entry
 from auditd.probe.arguments import sendable
 from auditd.probe.recent import Recent, Run
 from auditd.protocol import wire

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from auditd.fingerprint import Key
-from auditd.kernel.entries import Entry
+from auditd.kernel.ring.entries import Entry
 from auditd.probe.batches import SLICE, Batches, slice_seconds
 
 

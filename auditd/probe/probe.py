@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self, SupportsFloat, TypeVar
 
 from auditd.fingerprint import Message
 from auditd.kernel import intake
-from auditd.kernel.entries import DISCARDED, RETRACTED, Entry, Raw
 from auditd.kernel.frames import frame_bytes
-from auditd.kernel.intake_py import BARE, TAGGED
+from auditd.kernel.intake.intake_py import BARE, TAGGED
 from auditd.kernel.native import RLock, get_ident
+from auditd.kernel.ring.entries import DISCARDED, RETRACTED, Entry, Raw
 from auditd.probe.arguments import id_text, label, sendable
 from auditd.probe.process import CLOSE_TIMEOUT, process
 from auditd.probe.sink import ProbeSink

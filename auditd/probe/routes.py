@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from auditd.errors import InputError
-from auditd.kernel.entries import Entry
 from auditd.kernel.native import RLock
+from auditd.kernel.ring.entries import Entry
 from auditd.probe.process import process
 from auditd.probe.route import Route
 from auditd.probe.spool.spooled import Spooled

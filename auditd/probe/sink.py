@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from auditd.kernel.entries import CANCEL, CONFIRM, DOUBT, SENDING, UNCONFIRMED, WAITING, Raw
+from auditd.kernel.ring.entries import CANCEL, CONFIRM, DOUBT, SENDING, UNCONFIRMED, WAITING, Raw
 
 if TYPE_CHECKING:
     from auditd.kernel import ring as kernel

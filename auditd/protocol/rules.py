@@ -8,7 +8,7 @@ import msgspec
 
 from auditd.fingerprint import Key
 from auditd.kernel import batch
-from auditd.kernel.entries import Raw as Raw
+from auditd.kernel.ring.entries import Raw as Raw
 from auditd.protocol.topics import matcher
 
 

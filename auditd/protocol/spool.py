@@ -1,6 +1,6 @@
 """The spool's format: the names of its files, and a ring's header. docs/spool.md specifies it.
 
-`kernel/entries.py` has the entries.
+`kernel/ring/entries.py` has the entries.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import struct
 import zlib
 from typing import NamedTuple, Self
 
-from auditd.kernel.entries import HEAD, MAX_REGIONS, TAIL
+from auditd.kernel.ring.entries import HEAD, MAX_REGIONS, TAIL
 
 VERSION = 1
 MAGIC = b"BUSAUDIT"

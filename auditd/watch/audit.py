@@ -8,8 +8,8 @@ from auditd.audit.actions import PointReport
 from auditd.config import Flow, Point
 from auditd.config.model import ORIGIN
 from auditd.fingerprint import Key
-from auditd.kernel.entries import UNCONFIRMED
-from auditd.kernel.records import When
+from auditd.kernel.ring.entries import UNCONFIRMED
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Report, Side
 from auditd.log.lines import Line, Lines, shown
 from auditd.probe.spool.cursor import COARSE, SECOND

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from auditd.config import Flow
 from auditd.fingerprint import Key
-from auditd.kernel.entries import Raw
-from auditd.kernel.records import RAW, Copy, When
 from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.ring.entries import Raw
+from auditd.kernel.table.records import RAW, Copy, When
 from auditd.ledger import RECEIVED, SENT, Evidence, Report
 from auditd.protocol.rules import pick
 from auditd.watch.link import Link

@@ -14,8 +14,8 @@ from msgspec import structs
 from auditd.audit.point import blind_span
 from auditd.config import Flow
 from auditd.fingerprint import Key
-from auditd.kernel.records import RAW, SOFT, Copy, When
 from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.kernel.table.records import RAW, SOFT, Copy, When
 from auditd.ledger import COUNTS, RECEIVED, SENT, Evidence, Ledger, Report, Side
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import SIDE_COUNTS, SIDES

@@ -13,7 +13,7 @@ from operator import itemgetter
 from typing import TypeAlias, cast
 
 from auditd.fingerprint import Key
-from auditd.kernel.entries import RECORDED, Raw
+from auditd.kernel.ring.entries import RECORDED, Raw
 from auditd.probe.spool.cursor import COARSE, SECOND, Cursor
 from auditd.probe.spool.folder import Folder, Trouble
 from auditd.probe.spool.reader import RingFile

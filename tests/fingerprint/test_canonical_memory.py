@@ -7,10 +7,11 @@ import pytest
 
 from auditd import fingerprint_value
 from auditd.fingerprint.key import hash_secret
-from auditd.kernel import field, json_py
+from auditd.kernel import field
 from auditd.kernel import json as kernel
+from auditd.kernel.json import json_py
+from auditd.kernel.json.trees import Builder
 from auditd.kernel.residues import pack
-from auditd.kernel.trees import Builder
 from tests.capped import run_capped
 from tests.fingerprint.keys import KEY
 

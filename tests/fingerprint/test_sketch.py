@@ -22,7 +22,7 @@ from auditd.fingerprint.sketch import (
 )
 from auditd.kernel.residues import pack
 from auditd.kernel.siphash import siphash
-from auditd.kernel.sketch_py import indices
+from auditd.kernel.sketch.sketch_py import indices
 from tests.fingerprint.keys import KEY, small_keys
 
 multisets = st.lists(st.binary(max_size=1), max_size=60)

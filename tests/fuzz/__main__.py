@@ -8,7 +8,6 @@ import resource
 import signal
 import subprocess
 import sys
-from importlib.machinery import ExtensionFileLoader
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -31,14 +30,15 @@ def fuzz(name, seconds, flags):
 
     # The C guides the search as well as its twins would, and they are slow enough untraced.
     from auditd import kernel
+    from auditd.kernel.choice import runs_in_c
 
-    twins = [f"auditd.kernel.{part}_py" for part in kernel.__all__]
-    untraced = [*twins, "auditd.kernel.siphash", "auditd.kernel.trees"]
+    twins = [f"auditd.kernel.{part}.{part}_py" for part in kernel.__all__]
+    untraced = [*twins, "auditd.kernel.siphash", "auditd.kernel.json.trees"]
     with atheris.instrument_imports(include=["auditd"], exclude=untraced):
         target = targets.load(name)
     # A part that failed to compile would be replaced by its twin, and so agree with it.
     for part in kernel.__all__:
-        if not isinstance(getattr(kernel, part).__loader__, ExtensionFileLoader):
+        if not runs_in_c(part):
             sys.exit(f"The C of auditd.kernel.{part} is not built, or is not selected.")
     words = ("".join(f"\\x{byte:02x}" for byte in word) for word in target.WORDS)
     Path(f"{name}.dict").write_text("".join(f'"{word}"\n' for word in words))

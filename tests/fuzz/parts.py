@@ -3,7 +3,7 @@
 import ctypes
 import struct
 
-from auditd.kernel.entries import ENTRY, padded
+from auditd.kernel.ring.entries import ENTRY, padded
 
 # A mark, unlike a length, stays right when a mutation makes a section longer or shorter.
 DIVIDER = b"\n--\n"

@@ -7,9 +7,9 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.kernel import batch_py as twin
+from auditd.kernel.batch import batch_py as twin
 
-kernel = pytest.importorskip("auditd.kernel.batch_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.batch.batch_c", reason="the C kernel is not built")
 
 FRAMES = st.binary(max_size=3) | st.sampled_from([b"a", b"ab", b"abc"])
 MESSAGES = st.lists(FRAMES | st.lists(FRAMES, max_size=4), max_size=8)

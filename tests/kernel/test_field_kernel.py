@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auditd.fingerprint.primes import is_prime
-from auditd.kernel import field_py as twin
+from auditd.kernel.field import field_py as twin
 from auditd.kernel.residues import pack
 
-kernel = pytest.importorskip("auditd.kernel.field_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.field.field_c", reason="the C kernel is not built")
 
 
 def prime_below(n):

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.kernel import intake_py as twin
+from auditd.kernel.intake import intake_py as twin
 
-kernel = pytest.importorskip("auditd.kernel.intake_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.intake.intake_c", reason="the C kernel is not built")
 
 usual = st.binary(max_size=300)
 values = usual | st.sampled_from(

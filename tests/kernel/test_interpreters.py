@@ -8,7 +8,7 @@ KERNELS = pytest.mark.parametrize("kernel", ["", "python"], ids=["c", "python"])
 
 USE = """
 from auditd import Fingerprint, Key, Probe, Sketch, json_digest, kernel
-from auditd.kernel.records import Counts
+from auditd.kernel.table.records import Counts
 key = Key.generate()
 assert Fingerprint(key, [b"a", b"b"]) == Fingerprint(key, [b"b", b"a"])
 assert json_digest(key, [b"[1]"])[0] == json_digest(key, [b"[ 1]"])[0]

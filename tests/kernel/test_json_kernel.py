@@ -6,11 +6,11 @@ import random
 
 import pytest
 
-from auditd.kernel import json_py as twin
+from auditd.kernel.json import json_py as twin
 from tests.fingerprint.keys import KEY
 from tests.fingerprint.test_canonical import MEANINGS, NOT_JSON
 
-kernel = pytest.importorskip("auditd.kernel.json_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.json.json_c", reason="the C kernel is not built")
 
 SECRET = 2**128 - 12345
 READERS = [(twin.Reader(p, SECRET), kernel.Reader(p, SECRET)) for p in (KEY.p, 7)]

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.kernel import lines_py as twin
+from auditd.kernel.lines import lines_py as twin
 from auditd.kernel.residues import pack
 
-kernel = pytest.importorskip("auditd.kernel.lines_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.lines.lines_c", reason="the C kernel is not built")
 
 PRIMES = [3, 65521, 2**61 - 1, 2**127 - 1]
 

@@ -6,9 +6,9 @@ import random
 import msgspec
 import pytest
 
-from auditd.kernel import paths_py as twin
+from auditd.kernel.paths import paths_py as twin
 
-kernel = pytest.importorskip("auditd.kernel.paths_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.paths.paths_c", reason="the C kernel is not built")
 
 NUMBERS = [0, 1, -1, -2, -33, 200, -200, 2**15, -(2**20), 2**31, 2**40, -(2**63), 2**64 - 1]
 NAMES = ["a", 'é"😀', "x" * 40, "y" * 300]

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from auditd.kernel import relay_py
-from auditd.kernel.gauge import CARRIED, LIMIT, STOPS
+from auditd.kernel.relay import relay_py
+from auditd.kernel.relay.gauge import CARRIED, LIMIT, STOPS
 from tests.harness import PATIENCE, eventually
 
-relay_c = pytest.importorskip("auditd.kernel.relay_c")
+relay_c = pytest.importorskip("auditd.kernel.relay.relay_c")
 
 
 @pytest.fixture(params=[relay_py, relay_c], ids=["python", "c"])

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.kernel import entries as layout
-from auditd.kernel import ring_py as twin
+from auditd.kernel.ring import entries as layout
+from auditd.kernel.ring import ring_py as twin
 
-kernel = pytest.importorskip("auditd.kernel.ring_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.ring.ring_c", reason="the C kernel is not built")
 
 REGION, FOREVER = 16384, 2**62
 frames = st.binary(max_size=40) | st.integers(0, 9000).map(bytes)

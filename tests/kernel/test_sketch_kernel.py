@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auditd.kernel import sketch_py as twin
 from auditd.kernel.residues import pack
 from auditd.kernel.siphash import siphash
+from auditd.kernel.sketch import sketch_py as twin
 
-kernel = pytest.importorskip("auditd.kernel.sketch_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.sketch.sketch_c", reason="the C kernel is not built")
 
 BIG = 2**127 - 1
 SECRET = 0xFEDCBA9876543210_0123456789ABCDEF

@@ -5,8 +5,9 @@ import random
 
 import pytest
 
-from auditd.kernel import table_py as twin
-from auditd.kernel.records import (
+from auditd.kernel.residues import pack, split
+from auditd.kernel.table import table_py as twin
+from auditd.kernel.table.records import (
     APART,
     COPY,
     ITEM,
@@ -18,9 +19,8 @@ from auditd.kernel.records import (
     When,
     key_on,
 )
-from auditd.kernel.residues import pack, split
 
-kernel = pytest.importorskip("auditd.kernel.table_c", reason="the C kernel is not built")
+kernel = pytest.importorskip("auditd.kernel.table.table_c", reason="the C kernel is not built")
 
 BOUNDS = [0.01, 0.1, 1.0]
 

@@ -7,7 +7,7 @@ import msgspec
 from auditd import Key
 from auditd.audit.gatherer import Gatherer
 from auditd.config import Flow
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.ledger.coverage import Span
 from auditd.ledger.messages import LedgerState

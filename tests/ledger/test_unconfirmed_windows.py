@@ -4,7 +4,7 @@ import pytest
 
 from auditd import Fingerprint
 from auditd.config import Flow
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, WindowLedger
 from auditd.ledger.windows import Difference
 from tests.harness import nonzero

@@ -6,7 +6,7 @@ import sys
 import textwrap
 
 from auditd import Probe
-from auditd.kernel.entries import HEAD, TAIL
+from auditd.kernel.ring.entries import HEAD, TAIL
 from tests.harness import PATIENCE, Daemon, eventually
 from tests.verdicts import rig
 

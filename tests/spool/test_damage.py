@@ -6,7 +6,7 @@ import time
 import pytest
 
 from auditd import Key, Probe
-from auditd.kernel.entries import HEAD, HEADER_SIZE, TAIL
+from auditd.kernel.ring.entries import HEAD, HEADER_SIZE, TAIL
 from auditd.probe.spool.folder import Folder
 from auditd.probe.spool.forwarder import Dial, Forwarder, Send
 from auditd.protocol import wire

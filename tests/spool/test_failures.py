@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from auditd import Probe
-from auditd.kernel.entries import HEAD, HEADER_SIZE
+from auditd.kernel.ring.entries import HEAD, HEADER_SIZE
 from tests.harness import FAULTS, PATIENCE, eventually, numbered, record
 from tests.spool.rig import Site
 from tests.verdicts import rig

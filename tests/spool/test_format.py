@@ -7,7 +7,7 @@ import struct
 import time
 
 from auditd.kernel import ring
-from auditd.kernel.ring_py import encode
+from auditd.kernel.ring.ring_py import encode
 from tests.harness import eventually
 from tests.spool.rig import Site
 from tests.test_docs import blocks

@@ -11,7 +11,7 @@ import pytest
 from auditd import Key
 from auditd.audit import Audit, gatherer
 from auditd.config import Flow, Point, Probes, Settings
-from auditd.kernel.records import When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence
 from auditd.state import store
 from tests.harness import nonzero, numbered, record

@@ -11,7 +11,7 @@
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 
-#include "../ring.h"
+#include "../ring/ring.h"
 
 _Static_assert(ENTER_MESSAGE == (int)MESSAGE && ENTER_UNCONFIRMED == (int)UNCONFIRMED &&
                    ENTER_SENDING == (int)SENDING && ENTER_WAITING == (int)WAITING &&

@@ -10,7 +10,7 @@ from typing import Any
 
 import zmq
 
-from auditd.kernel.entries import CANCEL, CONFIRM, DOUBT, SENDING
+from auditd.kernel.ring.entries import CANCEL, CONFIRM, DOUBT, SENDING
 from auditd.probe.sockets.backend import (
     BAD_ARGUMENT,
     DONTWAIT,

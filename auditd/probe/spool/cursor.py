@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import ring as kernel
-from auditd.kernel.entries import HEADER_SIZE, UNCONFIRMED, Entry, OpenSend
+from auditd.kernel.ring.entries import HEADER_SIZE, UNCONFIRMED, Entry, OpenSend
 from auditd.probe.batches import SLICE
 from auditd.probe.spool.overflow import Fold, unbox_fold
 from auditd.probe.spool.reader import RingFile

@@ -20,7 +20,7 @@ from enum import IntEnum
 from itertools import islice, takewhile
 
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.entries import HEAD
+from auditd.kernel.ring.entries import HEAD
 from auditd.probe.batches import Batches, slice_seconds
 from auditd.probe.recent import EVERYTHING, Recent
 from auditd.probe.spool.askable import Askable

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 
 from auditd.fingerprint import Fingerprint, Key
-from auditd.kernel.entries import Entry
+from auditd.kernel.ring.entries import Entry
 from auditd.probe.draft import Draft
 from auditd.probe.recent import Recent
 from auditd.protocol import spool, wire

@@ -7,7 +7,7 @@ import stat
 import struct
 from typing import NamedTuple
 
-from auditd.kernel.entries import HEAD, HEADER_SIZE, TAIL, padded
+from auditd.kernel.ring.entries import HEAD, HEADER_SIZE, TAIL, padded
 from auditd.probe.spool import files
 from auditd.protocol import spool
 from auditd.protocol.spool import Control, Header, Place, Unreadable

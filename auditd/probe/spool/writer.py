@@ -11,10 +11,10 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from auditd.kernel import entries
 from auditd.kernel import ring as kernel
-from auditd.kernel.entries import HEADER_SIZE, MAX_REGIONS, UNCONFIRMED, Raw
 from auditd.kernel.native import RLock
+from auditd.kernel.ring import entries
+from auditd.kernel.ring.entries import HEADER_SIZE, MAX_REGIONS, UNCONFIRMED, Raw
 from auditd.probe.arguments import sendable
 from auditd.probe.spool import files
 from auditd.protocol import spool

@@ -3,7 +3,8 @@
 import msgspec
 
 from auditd import kernel
-from auditd.kernel import paths_py as twin
+from auditd.kernel.choice import runs_in_c
+from auditd.kernel.paths import paths_py as twin
 from auditd.protocol import decoders
 from auditd.protocol.ids import id_reader, number_reader
 from auditd.text import MAX_ID
@@ -35,7 +36,7 @@ def _twins_agree(path, frame):
                 break
             at = span[0]
     # What is not JSON has no right answer, but the C must stay within it.
-    if kernel.paths is not twin and (span := kernel.paths.json_child(frame, 0, *steps[0])):
+    if runs_in_c("paths") and (span := kernel.paths.json_child(frame, 0, *steps[0])):
         assert 0 < span[0] < span[1] <= len(frame)
     numbers = tuple(index for _, index in steps if index and index > 0)
     fields = (outcome(ValueError, k.protobuf_field, frame, numbers) for k in (kernel.paths, twin))

@@ -4,7 +4,7 @@ import json
 import re
 
 from auditd import kernel
-from auditd.kernel import json_py as twin
+from auditd.kernel.json import json_py as twin
 from tests.fingerprint.keys import KEY
 
 WORDS = [

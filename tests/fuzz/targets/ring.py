@@ -3,8 +3,8 @@
 import struct
 
 from auditd import kernel
-from auditd.kernel import ring_py as twin
-from auditd.kernel.entries import HEADER_SIZE
+from auditd.kernel.ring import ring_py as twin
+from auditd.kernel.ring.entries import HEADER_SIZE
 from tests.fuzz.parts import LEFT_WRONG, Stream, exact, with_checks
 
 WORDS = [struct.pack("<I", LEFT_WRONG), struct.pack("<Q", HEADER_SIZE)]

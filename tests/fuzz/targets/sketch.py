@@ -9,9 +9,9 @@ import struct
 from auditd import kernel
 from auditd.fingerprint import Fingerprint, Key, sketch
 from auditd.fingerprint.key import hash_secret
-from auditd.kernel import sketch_py as twin
 from auditd.kernel.residues import pack
 from auditd.kernel.siphash import WORD, siphash
+from auditd.kernel.sketch import sketch_py as twin
 from tests.fingerprint.keys import KEY
 from tests.fuzz.parts import DIVIDER, Stream, exact, outcome, sections
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from auditd.kernel.entries import HEAD, HEADER_SIZE, REGIONS, TAIL
+from auditd.kernel.ring.entries import HEAD, HEADER_SIZE, REGIONS, TAIL
 from auditd.probe.spool.source import RingSource
 from auditd.protocol import spool, wire
 from auditd.protocol.rules import Rules

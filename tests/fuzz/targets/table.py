@@ -3,9 +3,9 @@
 import math
 
 from auditd import kernel
-from auditd.kernel import table_py as twin
-from auditd.kernel.records import COPY, ITEM, NO_TAG, When
 from auditd.kernel.residues import split
+from auditd.kernel.table import table_py as twin
+from auditd.kernel.table.records import COPY, ITEM, NO_TAG, When
 from tests.fuzz.parts import DIVIDER, Stream, outcome, sections
 
 WORDS = [DIVIDER]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from auditd.kernel.records import COPY, ITEM, RAW, SOFT, Copy
+from auditd.kernel.table.records import COPY, ITEM, RAW, SOFT, Copy
 
 # What Python spends on a message beside its bytes.
 RAW_OVERHEAD = 64

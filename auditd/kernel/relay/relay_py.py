@@ -7,7 +7,7 @@ import socket
 import time
 from array import array
 
-from auditd.kernel.gauge import CARRIED, COST, LIMIT, STOPS
+from auditd.kernel.relay.gauge import CARRIED, COST, LIMIT, STOPS
 
 # However little libzmq reads at once, its messages keep a buffer of this size alive.
 BUFFER = 8 << 10

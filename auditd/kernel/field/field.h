@@ -8,7 +8,7 @@
 #ifndef AUDITD_FIELD_H
 #define AUDITD_FIELD_H
 
-#include "module.h"
+#include "../module.h"
 
 #if defined(__x86_64__)
 #include <immintrin.h>

@@ -1,5 +1,5 @@
 /* A probe's `record`. intake_py.py is the specification. */
-#include "module.h"
+#include "../module.h"
 
 #include <pthread.h>
 #include <structmember.h>
@@ -104,7 +104,7 @@ static PyMemberDef Intake_members[] = {
 };
 
 static const PyTypeObject IntakeType = {
-    .tp_name = "auditd.kernel.intake_c.Intake",
+    .tp_name = "auditd.kernel.intake.intake_c.Intake",
     .tp_basicsize = sizeof(Intake),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,

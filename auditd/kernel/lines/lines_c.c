@@ -1,5 +1,5 @@
 /* Cutting text into records. lines_py.py is the specification. */
-#include "field.h"
+#include "../field/field.h"
 
 typedef struct {
     const uint8_t *at, *end;

@@ -3,7 +3,7 @@
  * A function that moves through a message returns where it has got to, or NULL if the message is
  * damaged there. Given NULL, it returns NULL.
  */
-#include "escapes.h"
+#include "../escapes.h"
 
 #define MAX_FIELDS 100
 

@@ -1,5 +1,5 @@
 /* Writing and parsing the entries of a ring. ring_py.py is the specification. */
-#include "module.h"
+#include "../module.h"
 
 #include <pthread.h>
 #include <structmember.h>
@@ -200,7 +200,7 @@ static PyGetSetDef Writer_getset[] = {
     {"usable", (getter)Writer_usable}, {"overdue", (getter)Writer_overdue}, {NULL}};
 
 static const PyTypeObject WriterType = {
-    .tp_name = "auditd.kernel.ring_c.Writer",
+    .tp_name = "auditd.kernel.ring.ring_c.Writer",
     .tp_basicsize = sizeof(Writer),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = PyType_GenericNew,

@@ -172,7 +172,7 @@ static PyMethodDef Field_methods[] = {
 static PyGetSetDef Field_getset[] = {{"kernel", (getter)Field_kernel}, {NULL}};
 
 static const PyTypeObject FieldType = {
-    .tp_name = "auditd.kernel.field_c.Field",
+    .tp_name = "auditd.kernel.field.field_c.Field",
     .tp_basicsize = sizeof(Field),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Field_new,
@@ -340,7 +340,7 @@ static PyGetSetDef Product_getset[] = {
     {"count", (getter)Product_count, NULL, "Messages added, less messages removed."}, {NULL}};
 
 static const PyTypeObject ProductType = {
-    .tp_name = "auditd.kernel.field_c.Product",
+    .tp_name = "auditd.kernel.field.field_c.Product",
     .tp_basicsize = sizeof(Product),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,

@@ -1,5 +1,5 @@
 /* Carries a connection's bytes to libzmq, without the GIL. relay_py.py is the specification. */
-#include "module.h"
+#include "../module.h"
 
 #include <errno.h>
 #include <poll.h>

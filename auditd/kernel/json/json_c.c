@@ -3,8 +3,8 @@
  * Each function that reads returns 0 when the text is not JSON, or when memory ran out. Only the
  * second sets an exception.
  */
-#include "escapes.h"
-#include "siphash.h"
+#include "../escapes.h"
+#include "../siphash.h"
 
 #include <math.h>
 
@@ -365,7 +365,7 @@ static PyMethodDef Reader_methods[] = {
 };
 
 static const PyTypeObject ReaderType = {
-    .tp_name = "auditd.kernel.json_c.Reader",
+    .tp_name = "auditd.kernel.json.json_c.Reader",
     .tp_basicsize = sizeof(Reader),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Reader_new,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-from auditd.kernel.entries import Raw
+from auditd.kernel.ring.entries import Raw
 
 if TYPE_CHECKING:
     import zmq

@@ -32,7 +32,7 @@ typedef struct {
 
 static int import_records(Table *self) {
     static const char *const names[RECORD_KINDS] = {"Copy", "Facts", "Counts", "Shed", "Reach"};
-    PyObject *records = PyImport_ImportModule("auditd.kernel.records");
+    PyObject *records = PyImport_ImportModule("auditd.kernel.table.records");
     int found = records != NULL;
     for (int i = 0; found && i < RECORD_KINDS; i++)
         found = !!(self->records[i] = (PyTypeObject *)PyObject_GetAttrString(records, names[i]));
@@ -591,7 +591,7 @@ static PyMethodDef Table_methods[] = {
 };
 
 static const PyTypeObject TableType = {
-    .tp_name = "auditd.kernel.table_c.Table",
+    .tp_name = "auditd.kernel.table.table_c.Table",
     .tp_basicsize = sizeof(Table),
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_new = Table_new,

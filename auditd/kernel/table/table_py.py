@@ -20,7 +20,7 @@ from collections.abc import Callable, Sequence
 from itertools import islice, takewhile
 from typing import Any
 
-from auditd.kernel.records import (
+from auditd.kernel.table.records import (
     APART,
     GIVEN,
     NO_TAG,
@@ -36,7 +36,7 @@ from auditd.kernel.records import (
     When,
     key_on,
 )
-from auditd.kernel.table_store import Item, OpenCopy, Store
+from auditd.kernel.table.table_store import Item, OpenCopy, Store
 
 # A receipt up to this far ahead of its send is a latency too small to see. Beyond, it is unknown.
 MAX_LEAD = 0.1

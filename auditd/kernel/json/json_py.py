@@ -13,8 +13,8 @@ from itertools import groupby, starmap
 from operator import itemgetter
 
 from auditd.kernel import field
+from auditd.kernel.json.trees import Builder, Node, Run
 from auditd.kernel.residues import pack
-from auditd.kernel.trees import Builder, Node, Run
 
 # Arrays and objects inside each other. Common parsers stop at 64 to 1,000, and the C kernel's
 # recursion must fit a small thread's stack.

@@ -8,9 +8,9 @@ import struct
 import time
 from collections.abc import Callable
 
-from auditd.kernel import entries as layout
-from auditd.kernel.entries import ENTRY, Entry, OpenSend, Raw, padded
 from auditd.kernel.native import RLock
+from auditd.kernel.ring import entries as layout
+from auditd.kernel.ring.entries import ENTRY, Entry, OpenSend, Raw, padded
 
 _WORD = struct.Struct("<Q")
 

@@ -1,5 +1,5 @@
 /* Reading and sorting a batch of messages. batch_py.py is the specification. */
-#include "module.h"
+#include "../module.h"
 
 #include <dlfcn.h>
 #include <errno.h>
@@ -79,7 +79,7 @@ static PyObject *whole_message(const libzmq *zmq, void *handle, zmq_msg *frame, 
 }
 
 static PyObject *ask_twin(PyObject *args) {
-    PyObject *twin = PyImport_ImportModule("auditd.kernel.batch_py");
+    PyObject *twin = PyImport_ImportModule("auditd.kernel.batch.batch_py");
     PyObject *result = twin ? PyObject_CallMethod(twin, "receive", "O", args) : NULL;
     Py_XDECREF(twin);
     return result;

@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
-from auditd.kernel.entries import RECORDED
 from auditd.kernel.frames import Message
 from auditd.kernel.native import get_ident
+from auditd.kernel.ring.entries import RECORDED
 from auditd.text import MAX_ID
 
 # What Python spends on a waiting message beside its bytes: bare, and with an id or a window.

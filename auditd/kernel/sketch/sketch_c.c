@@ -1,5 +1,5 @@
 /* Encoding and peeling of the rateless sketch. sketch_py.py is the specification. */
-#include "siphash.h"
+#include "../siphash.h"
 
 #include <math.h>
 
@@ -315,7 +315,7 @@ static PyGetSetDef Peeler_getset[] = {
 };
 
 static const PyTypeObject PeelerType = {
-    .tp_name = "auditd.kernel.sketch_c.Peeler",
+    .tp_name = "auditd.kernel.sketch.sketch_c.Peeler",
     .tp_basicsize = sizeof(Peeler),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .tp_new = PyType_GenericNew,

@@ -2,7 +2,7 @@
 #ifndef AUDITD_TABLE_H
 #define AUDITD_TABLE_H
 
-#include "module.h"
+#include "../module.h"
 
 enum { TIMED = 1, SOFT = 2, RETRACTION = 4, RAW = 8, GIVEN = 16, PLACED = 32, APART = 64 };
 enum { SENT, RECEIVED };
