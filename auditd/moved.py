@@ -8,7 +8,7 @@ starts its agent in a new process, by the name that it knows.
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import CodeType, ModuleType
 
 # Each row has the old package, the new package, and the modules that went from one to the other.
 _MOVES = [
@@ -22,6 +22,8 @@ _MOVES = [
     ("kernel", "kernel.ring", "ring_c ring_py entries"),
     ("kernel", "kernel.sketch", "sketch_c sketch_py"),
     ("kernel", "kernel.table", "table_c table_py table_store records"),
+    ("probe.spool", "forwarder", "agent askable cursor detached drain evidence"),
+    ("probe.spool", "forwarder", "folder forwarder source"),
 ]
 NEW_NAMES = {
     f"auditd.{old}.{module}": f"auditd.{new}.{module}"
@@ -44,6 +46,11 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(NEW_NAMES[module.__name__])
+
+    def get_code(self, name: str) -> CodeType:
+        """`python -m` asks for this, and so an old name runs the new module as a script."""
+        run = f"import runpy; runpy.run_module({NEW_NAMES[name]!r}, run_name=__name__)"
+        return compile(run, name, "exec")
 
 
 def install() -> None:

@@ -9,11 +9,11 @@ import click
 from auditd import __version__, crash
 from auditd.cli.daemon_option import daemon_endpoints
 from auditd.daemon.systemd import Notifier
+from auditd.forwarder.agent import Agent
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Problem
 from auditd.log.logger import Log, Sink
 from auditd.probe.limits import raise_file_limit
-from auditd.probe.spool.agent import Agent
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Problem
 from auditd.protocol.keyfile import read_credentials
 
 # After a signal it goes on for this long, so that workers which stop with it are reported.

@@ -10,10 +10,10 @@ from auditd.audit import Audit
 from auditd.config import Settings
 from auditd.daemon.clock import Clock
 from auditd.errors import InputError
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Dial, Forwarder, HangUp, Problem, Send
+from auditd.forwarder.source import Source
 from auditd.log.logger import Log
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Dial, Forwarder, HangUp, Problem, Send
-from auditd.probe.spool.source import Source
 from auditd.protocol import wire
 from auditd.protocol.spool import Place
 

@@ -8,11 +8,11 @@ from auditd.audit.actions import PointReport
 from auditd.config import Flow, Point
 from auditd.config.model import ORIGIN
 from auditd.fingerprint import Key
+from auditd.forwarder.cursor import COARSE, SECOND
 from auditd.kernel.ring.entries import UNCONFIRMED
 from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Report, Side
 from auditd.log.lines import Line, Lines, shown
-from auditd.probe.spool.cursor import COARSE, SECOND
 from auditd.protocol.rules import frames_of
 from auditd.watch.link import Link
 from auditd.watch.rings import Entry

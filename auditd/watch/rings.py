@@ -13,9 +13,9 @@ from operator import itemgetter
 from typing import TypeAlias, cast
 
 from auditd.fingerprint import Key
+from auditd.forwarder.cursor import COARSE, SECOND, Cursor
+from auditd.forwarder.folder import Folder, Trouble
 from auditd.kernel.ring.entries import RECORDED, Raw
-from auditd.probe.spool.cursor import COARSE, SECOND, Cursor
-from auditd.probe.spool.folder import Folder, Trouble
 from auditd.probe.spool.reader import RingFile
 from auditd.protocol import spool
 

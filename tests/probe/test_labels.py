@@ -9,7 +9,7 @@ import numpy
 import pytest
 
 from auditd.probe.arguments import label
-from tests.spool.rig import Site
+from tests.forwarder.rig import Site
 
 
 def test_whole_numbers_of_every_type():

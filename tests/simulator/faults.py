@@ -12,16 +12,16 @@ from msgspec import structs
 from auditd.audit import probed
 from auditd.audit.flow import FlowAudit
 from auditd.config import Flow
-from auditd.kernel.records import Reach, When
+from auditd.forwarder.evidence import EvidenceFile
+from auditd.forwarder.forwarder import Forwarder
 from auditd.kernel.residues import split
+from auditd.kernel.table.records import Reach, When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.ledger.coverage import Coverage, Span
 from auditd.ledger.discards import Discards
 from auditd.ledger.overdue import Overdue
 from auditd.ledger.progress import Progress
 from auditd.ledger.verdicts import Resolved, Verdicts
-from auditd.probe.spool.evidence import EvidenceFile
-from auditd.probe.spool.forwarder import Forwarder
 from auditd.protocol.rules import Rules
 from tests.simulator.daemon import Daemon
 

@@ -6,10 +6,10 @@ import shutil
 import tempfile
 from unittest.mock import patch
 
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Dial, Forwarder, HangUp, Send
 from auditd.kernel import entries, ring_py
 from auditd.probe.spool import files
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Dial, Forwarder, HangUp, Send
 from auditd.probe.spool.reader import RingFile
 from auditd.protocol import spool, wire
 from tests.simulator.clock import Process

@@ -3,7 +3,7 @@
 import math
 
 from auditd import Fingerprint
-from auditd.kernel.entries import DISCARDED
+from auditd.kernel.ring.entries import DISCARDED
 from auditd.probe.outbox import Outbox
 from auditd.probe.session import Redial, Session, Warn
 from auditd.protocol import wire

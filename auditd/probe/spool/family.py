@@ -39,7 +39,7 @@ if os.fork():
     os._exit(0)
 os.setsid()
 os.closerange(4, 2**31 - 1)
-from auditd.probe.spool.detached import main
+from auditd.forwarder.detached import main
 main()
 """
 # This many agents in this many seconds have not worked.

@@ -80,8 +80,8 @@ class Private(Spooled):
                     self._warn(f"nothing can forward its evidence: {error}")
 
     def _forward(self) -> None:
-        from auditd.probe.spool.agent import Agent
-        from auditd.probe.spool.folder import Folder
+        from auditd.forwarder.agent import Agent
+        from auditd.forwarder.folder import Folder
 
         family, path = self._family, self.writer.folder
         with files.no_forks:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import msgspec
 
+from auditd.forwarder.source import RingSource
 from auditd.kernel.ring.entries import HEAD, HEADER_SIZE, REGIONS, TAIL
-from auditd.probe.spool.source import RingSource
 from auditd.protocol import spool, wire
 from auditd.protocol.rules import Rules
 from tests.fingerprint.keys import KEY

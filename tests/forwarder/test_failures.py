@@ -11,8 +11,8 @@ import pytest
 
 from auditd import Probe
 from auditd.kernel.ring.entries import HEAD, HEADER_SIZE
+from tests.forwarder.rig import Site
 from tests.harness import FAULTS, PATIENCE, eventually, numbered, record
-from tests.spool.rig import Site
 from tests.verdicts import rig
 
 
@@ -191,7 +191,7 @@ MOUNTED = """
 import os, subprocess, sys
 from pathlib import Path
 from tests.harness import FAULTS, World, numbered, record
-from tests.spool.rig import Site
+from tests.forwarder.rig import Site
 
 world = World(Path(sys.argv[1]))
 try:

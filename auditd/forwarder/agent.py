@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Dial, Forwarder, HangUp, Problem, Send
+from auditd.forwarder.source import Source
 from auditd.kernel.native import Lock
 from auditd.probe.channel import Change, Channel, SharedContext
 from auditd.probe.daemons import Addresses
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Dial, Forwarder, HangUp, Problem, Send
-from auditd.probe.spool.source import Source
 from auditd.protocol import wire
 from auditd.protocol.keyfile import Credentials
 

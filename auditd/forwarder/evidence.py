@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import msgspec
 from msgspec import Struct
 
+from auditd.forwarder.cursor import Cursor
 from auditd.probe.batches import Sealed
 from auditd.probe.recent import Lacks, Run
-from auditd.probe.spool.cursor import Cursor
 from auditd.protocol import spool, wire
 from auditd.protocol.rules import Rules
 from auditd.protocol.topics import SYNTAXES

@@ -12,13 +12,13 @@ import time
 import msgspec
 
 from auditd.fingerprint import Key
+from auditd.forwarder.agent import Agent
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Problem
 from auditd.probe.limits import raise_file_limit
 from auditd.probe.spool import files
-from auditd.probe.spool.agent import Agent
 from auditd.probe.spool.children import AGENT_NAME
 from auditd.probe.spool.family import LIFELINE
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Problem
 from auditd.protocol.keyfile import Credentials
 from auditd.text import printable
 

@@ -5,11 +5,11 @@ import os
 from collections.abc import Callable
 
 from auditd.fingerprint import Fingerprint, Key
+from auditd.forwarder.cursor import SECOND
+from auditd.forwarder.drain import Drain, News
+from auditd.forwarder.evidence import EvidenceFile
 from auditd.probe.batches import Batches, slice_seconds
 from auditd.probe.session import Session
-from auditd.probe.spool.cursor import SECOND
-from auditd.probe.spool.drain import Drain, News
-from auditd.probe.spool.evidence import EvidenceFile
 from auditd.probe.spool.reader import RingFile
 from auditd.protocol import spool, wire
 from auditd.protocol.spool import Header, Place, Unreadable

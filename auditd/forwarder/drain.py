@@ -20,12 +20,12 @@ from enum import IntEnum
 from itertools import islice, takewhile
 
 from auditd.fingerprint import Fingerprint, Key
+from auditd.forwarder.askable import Askable
+from auditd.forwarder.cursor import COARSE, SECOND, Cursor, Skips, Stretch
+from auditd.forwarder.evidence import FORMAT, EvidenceFile, Progress, Step
 from auditd.kernel.ring.entries import HEAD
 from auditd.probe.batches import Batches, slice_seconds
 from auditd.probe.recent import EVERYTHING, Recent
-from auditd.probe.spool.askable import Askable
-from auditd.probe.spool.cursor import COARSE, SECOND, Cursor, Skips, Stretch
-from auditd.probe.spool.evidence import FORMAT, EvidenceFile, Progress, Step
 from auditd.probe.spool.overflow import box_rules
 from auditd.probe.spool.reader import RingFile
 from auditd.protocol import spool, wire

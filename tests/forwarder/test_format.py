@@ -8,8 +8,8 @@ import time
 
 from auditd.kernel import ring
 from auditd.kernel.ring.ring_py import encode
+from tests.forwarder.rig import Site
 from tests.harness import eventually
-from tests.spool.rig import Site
 from tests.test_docs import blocks
 
 VECTORS = json.loads(blocks("docs/spool-format.md", "json")[0])

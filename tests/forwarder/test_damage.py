@@ -6,9 +6,9 @@ import time
 import pytest
 
 from auditd import Key, Probe
+from auditd.forwarder.folder import Folder
+from auditd.forwarder.forwarder import Dial, Forwarder, Send
 from auditd.kernel.ring.entries import HEAD, HEADER_SIZE, TAIL
-from auditd.probe.spool.folder import Folder
-from auditd.probe.spool.forwarder import Dial, Forwarder, Send
 from auditd.protocol import wire
 from auditd.protocol.rules import Rules
 from tests.harness import numbered

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from auditd import Fingerprint, Probe
-from auditd.probe.spool.source import RingSource
+from auditd.forwarder.source import RingSource
 from auditd.protocol import spool, wire
 from auditd.protocol.rules import Rules
 from tests.fingerprint.keys import KEY

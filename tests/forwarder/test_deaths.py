@@ -7,8 +7,8 @@ import time
 import pytest
 import zmq
 
+from tests.forwarder.rig import Site
 from tests.harness import FAULTS, PATIENCE, cli, eventually, numbered, record
-from tests.spool.rig import Site
 from tests.verdicts import rig
 from tests.verdicts.rig import ids, unix
 

@@ -10,11 +10,11 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from auditd.fingerprint import Key
+from auditd.forwarder.drain import News
+from auditd.forwarder.folder import Folder, Trouble
+from auditd.forwarder.source import RingSource, Source, StandIn
 from auditd.probe.limits import room_for
 from auditd.probe.session import Redial, Warn
-from auditd.probe.spool.drain import News
-from auditd.probe.spool.folder import Folder, Trouble
-from auditd.probe.spool.source import RingSource, Source, StandIn
 from auditd.protocol import spool, wire
 from auditd.protocol.spool import Place, Unreadable
 
