@@ -3,11 +3,10 @@ PYTHON ?= python3
 CLANG ?= clang
 BIN := $(CURDIR)/.venv/bin
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
-BUILD := pyproject.toml setup.py $(wildcard auditd/kernel/*.[ch] auditd/kernel/preload/*)
+BUILD := pyproject.toml setup.py $(shell find auditd -name '*.[ch]')
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
 FUZZ_SECONDS ?= 120
-RELEASE := .venv/release
-RELEASED := $(shell cat tests/release/COMMIT)
+RELEASES := $(patsubst tests/release/%,.venv/releases/%,$(wildcard tests/release/at_*/COMMIT))
 
 .PHONY: demo demo-cluster lint compiled test sanitize fuzz has-clang simulate chaos chaos-spool \
 	chaos-cluster bench fixtures clean
@@ -25,8 +24,8 @@ lint: .venv/has-test
 	"$(BIN)/lint-imports" --no-cache
 
 # The tests start thousands of interpreters, which should find the code compiled.
-compiled: .venv/has-test $(RELEASE)/COMMIT
-	"$(BIN)/python" -m compileall -q auditd producers tests $(wildcard $(RELEASE)/auditd)
+compiled: .venv/has-test $(RELEASES)
+	"$(BIN)/python" -m compileall -q auditd producers tests
 
 # They mostly wait for deadlines, so more of them run at once than there are cores.
 test: lint compiled
@@ -70,17 +69,20 @@ chaos-spool: .venv/has-test
 chaos-cluster: .venv/has-test
 	CHAOS_FAILOVERS=$${CHAOS_FAILOVERS:-100} "$(BIN)/pytest" -rP tests/cluster/test_failovers.py
 
-bench: .venv/has-bench $(RELEASE)/COMMIT
+bench: .venv/has-bench $(RELEASES)
 	"$(BIN)/python" -m benchmarks $(SUITES)
 
-# The script runs inside the release, with the harness that came with it. Fixtures stand for what
-# users have on disk, so never write them again to make a test pass.
-fixtures: $(RELEASE)/COMMIT
-	ln -sfn "$(CURDIR)/tests/release" $(RELEASE)/tests/release
-	cd $(RELEASE) && "$(BIN)/python" -m tests.release.write_fixtures
+# Each release writes those of its fixtures that are missing, with the harness that came with it.
+# Fixtures stand for what users have on disk, so never remove one to make a test pass.
+fixtures: $(RELEASES)
+	for home in $(^D); do \
+		ln -sfn "$(CURDIR)/tests/release" $$home/tests/release && \
+		(cd $$home && "$(BIN)/python" -m tests.release.write_fixtures) || exit; \
+	done
 
 clean:
-	rm -rf .venv build *.egg-info auditd/kernel/*.so
+	rm -rf .venv build *.egg-info
+	find auditd -name '*.so' -delete
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
@@ -93,14 +95,12 @@ clean:
 	$(PIP) -e '.[$*]'
 	touch $@ .venv/has-daemon
 
-# The released package, which shares the dependencies in .venv. A copy of the tree that lacks the
-# history goes without it, and the tests that need it skip.
-$(RELEASE)/COMMIT: tests/release/COMMIT | .venv/has-test
-	rm -rf $(RELEASE) build/release
-	if git cat-file -e $(RELEASED) 2>/dev/null; then \
-		mkdir -p build/release && git archive $(RELEASED) | tar -x -C build/release && \
-		$(PIP) --no-deps --no-index --no-build-isolation --target $(RELEASE) ./build/release && \
-		mkdir $(RELEASE)/tests && \
-		cp build/release/tests/__init__.py build/release/tests/harness.py $(RELEASE)/tests && \
-		rm -rf build/release && cp $< $@; \
-	else echo "The released commit is not in this tree's history, so it is not installed."; fi
+# A release, built where it is unpacked. It shares the dependencies in .venv. A copy of the tree
+# that lacks the history goes without it, and the tests that need it skip.
+.venv/releases/%/COMMIT: tests/release/%/COMMIT | .venv/has-test
+	rm -rf $(@D)
+	if git cat-file -e $$(cat $<) 2>/dev/null; then \
+		mkdir -p $(@D) && git archive $$(cat $<) | tar -x -C $(@D) && \
+		(cd $(@D) && "$(BIN)/python" setup.py -q build_ext --inplace && \
+		"$(BIN)/python" -m compileall -q auditd && rm -rf build tests/release) && cp $< $@; \
+	else echo "The commit in $< is not in this tree's history, so that release is not built."; fi

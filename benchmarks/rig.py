@@ -22,7 +22,7 @@ SIZE = 100
 PATIENCE = 300
 STORED = 'interval = "1s"\nstate_dir = "state"\n'
 # `make bench` installs it there.
-_RELEASE = Path(sys.prefix, "release")
+_RELEASE = Path(sys.prefix, "releases/at_d1e2077")
 
 
 def messages(start: int, count: int) -> list[bytes]:

@@ -4,12 +4,10 @@ import signal
 import time
 from collections import Counter
 
-import pytest
-
 from auditd import Probe
 from tests.cluster.rig import Cluster, flows, paused
 from tests.harness import cli, eventually, numbered, record, send
-from tests.release.test_versions import OLD
+from tests.release.releases import FIRST
 from tests.tools import fetch_json, scrape
 from tests.verdicts import rig
 
@@ -101,13 +99,12 @@ def test_taps_move_with_their_flow_and_the_move_is_a_blind_span(world):
     successor.wait("finding", lambda it: "5" in rig.names([it]), kind="lost")
 
 
+@FIRST.needed
 def test_a_released_probe_and_an_agent_work_through_a_daemon_without_the_flow(world):
-    if not (OLD / "COMMIT").exists():
-        pytest.skip("the release is not installed; `make test` does that")
     cluster = Cluster(world, flows("f", deadline=2)).start(0, 1)
     owner = cluster.owners()["f"]
     (other,) = set(cluster.living) - {owner}
-    sender = rig.Worker(world, "sent", endpoint=cluster.endpoint(other.place), home=OLD)
+    sender = rig.Worker(world, "sent", endpoint=cluster.endpoint(other.place), home=FIRST.home)
     (spool := world.folder / "spool").mkdir()
     daemons = [word for place in (0, 1) for word in ("--daemon", cluster.endpoint(place))]
     key = world.folder / "keys/probe.key"

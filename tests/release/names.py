@@ -16,7 +16,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.harness import COMMAND, PATIENCE, cli, eventually, numbered, record, send
 
-ROUTES = ("/", "/healthz", "/metrics", "/status")
+ROUTES = ("/", "/healthz", "/metrics", "/overview", "/status")
+# These fields come and go with the timing: they count what happened again within a few seconds.
+_PASSING = {"events.count", "events.until"}
 # Larger than the state file gets, since a limit on the size of files holds for that too.
 _FULL = 64 << 20
 
@@ -84,7 +86,7 @@ def of_a_daemon(world):
     for line in lines + daemon.lines:
         # On other events, `suppressed` comes and goes with the timing.
         log[line["event"]] |= fields(line) - ({"suppressed"} if "probe" in line["event"] else set())
-    return {"log": dict(log), **served}
+    return {"log": {event: found - _PASSING for event, found in log.items()}, **served}
 
 
 def _get(address, route):

@@ -1,11 +1,14 @@
-"""Where the fixtures are, and the settings that their state is written and opened with."""
+"""The settings that each release's state.db.gz is written and opened with."""
 
-from pathlib import Path
-
-FIXTURES = Path(__file__).resolve().parent / "fixtures"
 # The most that a duration may be. What must stay open or stored does so for this long.
 LONGEST = "3650d"
 SHORT = "1s"
+# The counts that the tests compare. One that a later version adds is none of a release's business.
+JUDGED_COUNTS = (
+    *("sent", "received", "delivered", "lost", "duplicated", "corrupted", "unexpected", "late"),
+    *("reordered", "unbalanced", "unverified", "withdrawn", "discarded", "repeated", "retracted"),
+    "ambiguous",
+)
 
 # For each flow: its deadline, and its other settings.
 FLOWS = {

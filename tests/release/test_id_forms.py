@@ -10,7 +10,7 @@ from auditd.probe.session import Session, Warn
 from auditd.protocol import wire
 from auditd.protocol.rules import Rules
 from tests.fingerprint.keys import KEY
-from tests.release import test_versions as versions
+from tests.release.releases import FIRST
 
 RELEASED = """
 import sys
@@ -27,12 +27,12 @@ assert probe.close(20)
 """
 
 
-@versions.pytestmark
+@FIRST.needed
 def test_the_released_probe_carries_on_and_its_given_ids_count(world):
     daemon = world.probed('id = "frame:0|u8"')
     receiver = world.probe("received")
     key = world.folder / "keys/probe.key"
-    words = [sys.executable, "-c", RELEASED, versions.OLD, world.probes, "f", "sent", key]
+    words = [sys.executable, "-c", RELEASED, FIRST.home, world.probes, "f", "sent", key]
     subprocess.run(words, check=True, timeout=60)
     receiver.record([b"\1", b"arrives"])
     receiver.record([b"\3", b"twice"], id="second")

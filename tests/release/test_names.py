@@ -4,21 +4,25 @@ import inspect
 import logging
 import shutil
 import tomllib
+from pathlib import Path
 
 import pytest
 
-from auditd import Probe
+from auditd import Probe, config
 from tests.harness import cli
 from tests.release import names, python_names
-from tests.release.stored import FIXTURES
+from tests.release.releases import RELEASES, SECOND
 
-RELEASED = tomllib.loads((FIXTURES / "names.toml").read_text())
+RELEASED = {each: tomllib.loads((each.fixtures / "names.toml").read_text()) for each in RELEASES}
+# For a test that gathers today's names once, holds them to all releases, and needs any key files.
+once = pytest.mark.parametrize("release", [SECOND], ids=[""])
 
 
 def gone(section, today):
     return [
-        f"{section}: {name} {sorted(set(parts) - today.get(name, set()))}"
-        for name, parts in RELEASED[section].items()
+        f"{release.name} {section}: {name} {sorted(set(parts) - today.get(name, set()))}"
+        for release, released in RELEASED.items()
+        for name, parts in released.get(section, {}).items()
         if name not in today or not today[name].issuperset(parts)
     ]
 
@@ -60,8 +64,8 @@ def test_which_changes_keep_a_call_binding(today, expected):
 
 
 @pytest.mark.parametrize("kernel", ["python", ""], ids=["python", "default"])
-def test_python(kernel):
-    today, released = python_names.under(kernel), RELEASED["python"]
+def test_python(release, kernel):
+    today, released = python_names.under(kernel), RELEASED[release]["python"]
     assert not released.keys() - today.keys()
     # A C method that declares no parameters is held to them through its twin.
     changed = {
@@ -73,6 +77,7 @@ def test_python(kernel):
     assert not changed
 
 
+@once
 def test_the_probes_logger(world, keys, caplog):
     probe = Probe(world.endpoint(), "f", "sent", keys / "probe.key")
     probe.close(0)
@@ -84,15 +89,19 @@ def test_commands_and_flags():
     assert not gone("commands", names.commands())
 
 
-def test_settings(world, keys):
-    file = shutil.copy(FIXTURES / "settings.toml", world.folder)
-    result = cli("check-config", file)
+def test_settings(world, release, keys):
+    result = cli("check-config", shutil.copy(release.fixtures / "settings.toml", world.folder))
     assert result.returncode == 0, result.stderr
+    # These name files of secrets, which `check-config` would want to read.
+    for file in release.fixtures.glob("settings-*.toml"):
+        assert config.load(Path(shutil.copy(file, world.folder))).cluster
     # That means something only while a setting that is not known is refused.
-    unknown = world.write((FIXTURES / "settings.toml").read_text().replace("queue", "no_such"))
+    text = (release.fixtures / "settings.toml").read_text()
+    unknown = world.write(text.replace("queue", "no_such"))
     assert cli("check-config", unknown).returncode == 2
 
 
+@once
 def test_log_fields_metrics_and_routes(world, keys):
     today = names.of_a_daemon(world)
     assert not [name for part in ("log", "metrics", "routes") for name in gone(part, today[part])]

@@ -1,12 +1,12 @@
-"""The released probe, under rules that it does not know."""
+"""The probe of the first release, under rules that it does not know."""
 
 import subprocess
 import sys
 
 from tests.harness import send
-from tests.release import test_versions as versions
+from tests.release.releases import FIRST
 
-pytestmark = versions.pytestmark
+pytestmark = FIRST.needed
 
 RELEASED = """
 import sys
@@ -23,7 +23,7 @@ probe.close(20)
 
 def released_receiver(world):
     key, pipe = world.folder / "keys/probe.key", subprocess.PIPE
-    words = sys.executable, "-c", RELEASED, versions.OLD, world.probes, "f", "received", key
+    words = sys.executable, "-c", RELEASED, FIRST.home, world.probes, "f", "received", key
     return world.process(*words, stdin=pipe, stdout=pipe, text=True)
 
 

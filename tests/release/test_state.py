@@ -1,4 +1,4 @@
-"""Today's daemon carries on from a state that the release wrote. write_state.py has its story."""
+"""Today's daemon carries on from a state that a release wrote. write_state.py has its story."""
 
 import gzip
 import json
@@ -7,7 +7,8 @@ import signal
 import pytest
 
 from tests.harness import cli, nonzero, numbered, record, send
-from tests.release.stored import FIXTURES, settings
+from tests.release.releases import FIRST
+from tests.release.stored import settings
 
 # The totals of each flow, and what it has in flight.
 STORED = {
@@ -40,10 +41,10 @@ COUNTS = {"late", "reordered", "unbalanced"}.union(*(totals for totals, _ in STO
 
 
 @pytest.fixture
-def configure(world, keys):
+def configure(world, release, keys):
     """Unpacks the state, and gives a function that writes settings and returns the two taps."""
     (world.folder / "state").mkdir()
-    data = gzip.decompress((FIXTURES / "state.db.gz").read_bytes())
+    data = gzip.decompress((release.fixtures / "state.db.gz").read_bytes())
     (world.folder / "state/state.db").write_bytes(data)
     world.probes = world.endpoint()
     (sent_tap, a), (received_tap, b) = world.bound(), world.bound()
@@ -132,7 +133,7 @@ def test_what_was_settled_is_remembered(world, configure):
     assert growth(daemon, "tapped", received=1) == dict(received=1)
 
 
-def test_what_was_open_is_judged_and_named_under_a_short_deadline(world, configure):
+def test_what_was_open_is_judged_and_named_under_a_short_deadline(world, release, configure):
     configure(hurried=("open", "fold", "window", "order", "blind", "journal"))
     daemon = world.start()
     # The stored goodbyes are what makes these certain.
@@ -141,7 +142,9 @@ def test_what_was_open_is_judged_and_named_under_a_short_deadline(world, configu
     assert daemon.named("unexpected", flow="open") == ["5", "6"]
     assert growth(daemon, "journal") == dict(lost=2)
     assert daemon.named("lost", flow="journal") == ["3", "4"]
-    assert daemon.wait("finding", flow="fold", kind="unbalanced")["net"] == 20
+    # The second release stores the time when a fold is due, so a new deadline does not move it.
+    if release == FIRST:
+        assert daemon.wait("finding", flow="fold", kind="unbalanced")["net"] == 20
     assert daemon.wait("finding", flow="window", kind="unbalanced")["net"] == 5
     daemon.wait("finding", flow="order")
     assert daemon.named("reordered", flow="order") == ["0"]

@@ -1,4 +1,4 @@
-"""Probes and daemons of the release and of the checkout work together."""
+"""Probes and daemons of each release and of the checkout work together."""
 
 import json
 import subprocess
@@ -8,15 +8,9 @@ from pathlib import Path
 import pytest
 
 from tests.harness import PATIENCE, numbered
+from tests.release.releases import RELEASES, ROOT
 
-HERE = Path(__file__).parent
-NEW = HERE.parent.parent
-OLD = NEW / ".venv/release"
-
-pytestmark = pytest.mark.skipif(
-    not (OLD / "COMMIT").exists() or (OLD / "COMMIT").read_text() != (HERE / "COMMIT").read_text(),
-    reason="the release is not installed; `make test` does that, in a clone with its history",
-)
+NEW, OLD = "new", "old"
 
 # An editable install answers for any module that is not found elsewhere, so each process ends by
 # telling where all of its own came from.
@@ -51,14 +45,17 @@ def calls(call, messages, windowed):
 
 @pytest.mark.parametrize("windowed", [False, True], ids=["by message", "by window"])
 @pytest.mark.parametrize(
-    "homes",
+    "ages",
     [
         pytest.param(dict(daemon=NEW, sent=OLD, received=OLD), id="old probes, new daemon"),
         pytest.param(dict(daemon=OLD, sent=NEW, received=NEW), id="new probes, old daemon"),
         pytest.param(dict(daemon=NEW, sent=OLD, received=NEW), id="old sender, new receiver"),
     ],
 )
-def test_faults_are_counted_and_named(world, keys, homes, windowed):
+@pytest.mark.parametrize("release", [pytest.param(r, id=r.name, marks=r.needed) for r in RELEASES])
+def test_faults_are_counted_and_named(world, release, keys, ages, windowed):
+    homes = {role: release.home if age == OLD else ROOT for role, age in ages.items()}
+
     def python(role, code):
         return [sys.executable, "-c", PROLOGUE + code, homes[role], world.folder / f"{role}.json"]
 

@@ -1,6 +1,10 @@
-"""Writes fixtures/ with the released code. `make fixtures` runs it inside the installed release."""
+"""Has a release write those of its fixtures that are missing. None is ever written again.
+
+`make fixtures` runs this inside each release, so `auditd` and `tests.harness` are the release's.
+"""
 
 import contextlib
+import importlib
 import itertools
 import json
 import pickle
@@ -8,71 +12,21 @@ import shutil
 import tempfile
 import textwrap
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import auditd
 from auditd import Fingerprint, config
-from auditd.config.model import Http
 from auditd.keyfile import read_key
 from tests.harness import World, cli
 from tests.release import names, python_names
-from tests.release.stored import FIXTURES
-from tests.release.write_state import write_state
+from tests.release.write_state import HIDE_THE_HOST, write_state
+
+own = importlib.import_module(f"tests.release.{Path.cwd().name}.write")
+FIXTURES = Path(own.__file__).resolve().with_name("fixtures")
 
 # Each format reads these differently, and they are valid in all three.
 SHARDS = ['{"id": 1, "item": "th\u00e9"}\r\n{"id": 2.0}\n\n', '[3, null]\n{"id": 2.0}\n']
-
-SETTINGS = r"""# Every released setting, and every word that one may be set to.
-interval = "250ms"
-state_dir = "state"
-retention = "30d"
-
-[http]
-listen = "127.0.0.1:9478"
-
-[probes]
-bind = "tcp://127.0.0.1:7400"
-key = "keys/daemon.key"
-timeout = "2m"
-
-[flows.tapped]
-deadline = "5s"
-id = "json:order.id"
-preview = 80
-max_named = 10
-max_tracked = 1_000
-max_message = "1MiB"
-duplicates = "allow"
-canonical = "json"
-
-[flows.tapped.points.sent]
-connect = ["tcp://127.0.0.1:5556", "127.0.0.1:5557", "tcp://[::1]:5558"]
-socket = "sub"
-capture = true
-topics = ["orders", "refunds"]
-
-[flows.tapped.points.received]
-after = "sent"
-bind = "ipc://@received"
-socket = "pull"
-sources = 2
-frames = "1:"
-queue = 1_000
-
-[flows.ordered]
-deadline = 5
-id = "frame:1"
-duplicates = "fault"
-canonical = "bytes"
-ordered = true
-points = { sent = {}, received = {} }
-
-[flows.windowed]
-deadline = "1h"
-id = 'regex:id=(\d+)'
-windowed = true
-points = { sent = {}, received = {} }
-"""
 
 
 def output(*arguments):
@@ -81,11 +35,11 @@ def output(*arguments):
     return result.stdout.strip()
 
 
-def write_json(name, value):
-    (FIXTURES / name).write_text(json.dumps(value, indent=2) + "\n")
+def write_json(file, value):
+    file.write_text(json.dumps(value, indent=2) + "\n")
 
 
-def write_tokens(world):
+def write_tokens(world, json_file):
     files = [world.folder / f"shard-{n}" for n in range(len(SHARDS))]
     for file, shard in zip(files, SHARDS, strict=True):
         file.write_bytes(shard.encode())
@@ -95,35 +49,38 @@ def write_tokens(world):
         whole = output(*command, *files)
         first = output(*command, "--key", FIXTURES / "keys/probe.key", files[0])
         tokens.append(dict(format=format, ordered=ordered, whole=whole, first_shard=first))
-    write_json("tokens.json", {"shards": SHARDS, "tokens": tokens})
+    write_json(json_file, {"shards": SHARDS, "tokens": tokens})
 
 
-def write_pickles():
+def write_pickles(_, file):
     key = read_key(FIXTURES / "keys/probe.key")
     fingerprint = Fingerprint(key, [b"a", b"b", b"b", [b"two", b"frames"]])
     fingerprint.remove(b"never added")
-    (FIXTURES / "key.pickle").write_bytes(pickle.dumps(key))
+    file.write_bytes(pickle.dumps(key))
     (FIXTURES / "fingerprint.pickle").write_bytes(pickle.dumps(fingerprint))
     packed = fingerprint.to_bytes().hex()
-    write_json("fingerprint.json", {"bytes": packed, "tag": fingerprint.tag()})
+    write_json(FIXTURES / "fingerprint.json", {"bytes": packed, "tag": fingerprint.tag()})
 
 
-def write_settings():
-    top = tomllib.loads(SETTINGS)
-    flows = top["flows"].values()
-    for model, tables in [
-        (config.Settings, [top]),
-        (Http, [top["http"]]),
-        (config.Probes, [top["probes"]]),
-        (config.Flow, flows),
-        (config.Point, [point for flow in flows for point in flow["points"].values()]),
-    ]:
-        assert set(model.__struct_fields__) - {"file"} == set().union(*tables)
-    (FIXTURES / "settings.toml").write_text(SETTINGS)
-    output("check-config", FIXTURES / "settings.toml")
+def write_settings(_, file):
+    """There may be several files, as some settings exclude each other."""
+    tops = [tomllib.loads(text) for text in own.SETTINGS.values()]
+    flows = [flow for top in tops for flow in top["flows"].values()]
+    tables = {
+        model: [top.get(name, {}) if name else top for top in tops]
+        for name, model in own.TABLES.items()
+    }
+    tables[config.Flow] = flows
+    tables[config.Point] = [point for flow in flows for point in flow["points"].values()]
+    for model, found in tables.items():
+        assert set(model.__struct_fields__) - {"file"} == set().union(*found), model
+    for name, text in own.SETTINGS.items():
+        file.with_name(name).write_text(text)
+        config.load(file.with_name(name))
+    output("check-config", file)
 
 
-def write_names(world):
+def write_names(world, file):
     # Only the Python twins have signatures, and only what both kernels offer is public.
     twins, compiled = python_names.under("python"), python_names.under("")
     python = {name: signature for name, signature in twins.items() if name in compiled}
@@ -143,20 +100,28 @@ def write_names(world):
                 rows = textwrap.wrap(items, 96, break_on_hyphens=False)
                 text = "[\n" + "".join(f"    {row}\n" for row in rows).replace("\0", " ") + "]"
             lines.append(f'"{name}" = {text}')
-    (FIXTURES / "names.toml").write_text("\n".join(lines) + "\n")
+    file.write_text("\n".join(lines) + "\n")
 
 
 def main():
-    site = Path(auditd.__file__).parent.parent
-    assert site == Path.cwd() and (site / "COMMIT").exists(), "run this with `make fixtures`"
-    shutil.rmtree(FIXTURES, ignore_errors=True)
-    output("keygen", FIXTURES / "keys")
-    write_pickles()
-    write_settings()
-    for write in (write_tokens, write_state, write_names):
-        with tempfile.TemporaryDirectory() as name, contextlib.closing(World(Path(name))) as world:
+    assert Path(auditd.__file__).parent.parent == Path.cwd(), "run this with `make fixtures`"
+    exec(HIDE_THE_HOST, {})
+    if not (FIXTURES / "keys").exists():
+        output("keygen", FIXTURES / "keys")
+    writers = {
+        "key.pickle": write_pickles,
+        "tokens.json": write_tokens,
+        "settings.toml": write_settings,
+        "state.db.gz": partial(write_state, check=own.check_state),
+        "names.toml": write_names,
+    }
+    for name, write in (own.WRITERS | writers).items():
+        if (FIXTURES / name).exists():
+            continue
+        with tempfile.TemporaryDirectory() as path, contextlib.closing(World(Path(path))) as world:
             shutil.copytree(FIXTURES / "keys", world.folder / "keys")
-            write(world)
+            write(world, FIXTURES / name)
+        print("Wrote", FIXTURES / name)
 
 
 if __name__ == "__main__":

@@ -10,19 +10,20 @@ import time
 
 from auditd.state import store
 from tests.harness import COMMAND, PATIENCE
-from tests.release.stored import FIXTURES, settings
+from tests.release.releases import FIRST
+from tests.release.stored import settings
 from tests.tools import need
 
 
 def released_state(world):
     """Settings, keys and a stopped daemon's state of format 1. Returns the state's file."""
-    shutil.copytree(FIXTURES / "keys", world.folder / "keys")
+    shutil.copytree(FIRST.fixtures / "keys", world.folder / "keys")
     world.probes = world.endpoint()
     world.file = world.write(settings(world.probes, (world.endpoint(), world.endpoint())))
     path = world.folder / "state/state.db"
     path.parent.mkdir(mode=0o700)
     path.touch(0o600)
-    path.write_bytes(gzip.decompress((FIXTURES / "state.db.gz").read_bytes()))
+    path.write_bytes(gzip.decompress((FIRST.fixtures / "state.db.gz").read_bytes()))
     return path
 
 

@@ -6,6 +6,7 @@ import shutil
 
 from tests.harness import PATIENCE, numbered, record, send
 from tests.release import stored
+from tests.release.releases import FIRST
 from tests.verdicts import rig
 from tests.verdicts.rig import findings, flow, listing, names
 
@@ -92,9 +93,9 @@ def test_an_unnamed_finding_is_closed_when_its_window_balances(world):
 
 
 def test_findings_of_format_1_are_open_until_their_messages_come(world):
-    shutil.copytree(stored.FIXTURES / "keys", world.folder / "keys")
+    shutil.copytree(FIRST.fixtures / "keys", world.folder / "keys")
     (world.folder / "state").mkdir()
-    data = gzip.decompress((stored.FIXTURES / "state.db.gz").read_bytes())
+    data = gzip.decompress((FIRST.fixtures / "state.db.gz").read_bytes())
     (world.folder / "state/state.db").write_bytes(data)
     world.probes = world.endpoint()
     world.file = world.write(stored.settings(world.probes, (world.bound()[1], world.bound()[1])))

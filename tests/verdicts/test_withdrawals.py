@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.harness import nonzero, numbered, record
-from tests.release import test_versions as versions
+from tests.release.releases import FIRST
 from tests.verdicts import rig
 from tests.verdicts.rig import Bus, Worker, flow, flushed, names, through
 
@@ -16,7 +16,7 @@ from tests.verdicts.rig import Bus, Worker, flow, flushed, names, through
     "home",
     [
         pytest.param(None, id="new probes"),
-        pytest.param(versions.OLD, id="old probes", marks=versions.pytestmark),
+        pytest.param(FIRST.home, id="old probes", marks=FIRST.needed),
     ],
 )
 def test_a_sender_that_reaches_the_daemon_late_has_all_withdrawn(world, home, window):
