@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     )
     from auditd.probe import Probe
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Fingerprint",
     "Key",
