@@ -96,33 +96,50 @@ class Leasing:
                     await self._wake.wait()
 
     async def _round(self) -> None:
-        streams, retention = self._host.streams, self.running.settings.retention
         if self._check_streams:
-            if streams.findings in await streams.create(retention) and self.leases.table:
-                reason = "the stream of findings was gone, and has been made anew"
-                self._host.process.log.emit("error", "state_lost", {"reason": reason})
+            await self._create_streams()
             self._check_streams = False
         self._follow(table := await self.leases.read())
         if (wanted := self._decide(table, uptime())) is not None:
-            if await self.leases.swap(wanted):
-                if table and not self.agrees:
-                    changed = difference(wanted.settings, table.settings)
-                    self._host.process.log.emit("warning", "settings_adopted", {"changed": changed})
-                self._follow(wanted)
-                self._host.changed()
+            await self._propose(table, wanted)
             self.wake()
         if self.agrees and self._configure_streams:
-            try:
-                await streams.configure(self.running.settings.retention)
-            except Unavailable as error:
-                if error.code is None:
-                    raise
-                self._host.process.log.emit("warning", "settings_warning", {"reason": str(error)})
+            await self._set_retention()
             self._configure_streams = False
+
+    async def _create_streams(self) -> None:
+        streams = self._host.streams
+        created = await streams.create(self.running.settings.retention)
+        if streams.findings in created and self.leases.table:
+            reason = "the stream of findings was gone, and has been made anew"
+            self._host.process.log.emit("error", "state_lost", {"reason": reason})
+
+    async def _propose(self, table: Table | None, wanted: Table) -> None:
+        """Replace the table, unless another daemon has changed it since it was read."""
+        if not await self.leases.swap(wanted):
+            return
+        if table and not self.agrees:
+            changed = difference(wanted.settings, table.settings)
+            self._host.process.log.emit("warning", "settings_adopted", {"changed": changed})
+        self._follow(wanted)
+        self._host.changed()
+
+    async def _set_retention(self) -> None:
+        """If NATS refuses, that is only a warning. If it does not answer, the round fails."""
+        try:
+            await self._host.streams.configure(self.running.settings.retention)
+        except Unavailable as error:
+            if error.code is None:
+                raise
+            self._host.process.log.emit("warning", "settings_warning", {"reason": str(error)})
 
     # What the table says
 
     def _follow(self, table: Table | None) -> None:
+        self._follow_settings(table)
+        self._follow_leases(table.leases if table and self.agrees else {})
+
+    def _follow_settings(self, table: Table | None) -> None:
         if table and self.staged and table.settings == self.staged.parts:
             self.switch(self.staged)
         if table and table.restoring:
@@ -136,7 +153,9 @@ class Leasing:
             self._disagree(f"its settings are not the cluster's: {differing}" if told else None)
         else:
             self.agrees, self.mismatch = table is not None, None
-        leases = table.leases if table and self.agrees else {}
+
+    def _follow_leases(self, leases: dict[str, Lease]) -> None:
+        """Drop the flows that are no longer this daemon's, and start those that now are."""
         for name, flow in list(self._flows.items()):
             if leases.get(name) != Lease(self._me, flow.term):
                 self._drop(name)
@@ -173,11 +192,7 @@ class Leasing:
                 flow.configure(settings)
             else:
                 flow.leave()
-        process = self._host.process
-        process.cache.configure(settings, {place: {} for place in settings.places()})
-        process.warn_of(settings)
-        removed = [name for name in old.flows if name not in settings.flows]
-        process.log.info("reloaded", flows=len(settings.flows), removed=removed)
+        self._host.process.show_reload(old, settings, {place: {} for place in settings.places()})
         self._host.changed()
 
     # What it should say

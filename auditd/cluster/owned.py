@@ -1,10 +1,13 @@
-"""One flow on this daemon, from the grant of its lease until it leaves or is taken."""
+"""One flow on this daemon, from the grant of its lease until it leaves or is taken.
+
+It loads the flow from NATS, gives it a runner, and knows what heartbeats should say of it.
+"""
 
 import asyncio
-import contextlib
 import itertools
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 
 import msgspec
@@ -17,7 +20,8 @@ from auditd.config import Settings
 from auditd.daemon.clock import Clock
 from auditd.daemon.driver import Driver
 from auditd.daemon.process import Process
-from auditd.daemon.reporter import Reporter
+from auditd.daemon.requests import Requests
+from auditd.daemon.runner import Runner, load_audit
 from auditd.errors import InputError
 from auditd.fingerprint import Key
 from auditd.protocol import wire
@@ -59,66 +63,86 @@ class OwnedFlow:
     def __init__(self, host: Host, name: str, term: int, settings: Settings) -> None:
         self.name, self.term = name, term
         self.store = FlowStore(host.streams, name, term, host.backlog)
-        self.driver: Driver | None = None
-        self.epoch, self.leaving = 0, False
+        self.requests = Requests()
+        self.runner: Runner | None = None  # while the flow is loaded
+        self.epoch = 0
         self.problem: str | None = None
         self.latest_term = term  # that it has met
         self.verdict = "inconclusive"  # unless it gives a last report
         self._host, self._log = host, host.process.log
+        self._settings = self._own_part(settings)
         self._ready = False
-        self._acknowledgements: list[Then] = []
-        self._wake = asyncio.Event()
-        self.configure(settings)
+
+    @property
+    def driver(self) -> Driver | None:
+        return self.runner.driver if self.runner else None
+
+    @property
+    def leaving(self) -> bool:
+        return self.requests.stopping
 
     def held(self) -> Held:
-        loaded = self.driver is not None
+        loaded = self.runner is not None
         return Held(self.store.position, self.epoch, loaded, self._ready, self.problem)
 
+    def _own_part(self, settings: Settings) -> Settings:
+        return structs.replace(settings, flows={self.name: settings.flows[self.name]})
+
+    def try_taps(self, settings: Settings, closing: ExitStack) -> None:
+        """Raise InputError if the taps that these settings add to the flow cannot be opened."""
+        if self.driver is not None and self.name in settings.flows:
+            self.driver.try_taps(self._own_part(settings), closing)
+
     def configure(self, settings: Settings) -> None:
-        self._settings = structs.replace(settings, flows={self.name: settings.flows[self.name]})
-        self._wake.set()
+        self._settings = self._own_part(settings)
+        self.requests.reload(self._settings)
 
     def acknowledge(self, then: Then) -> None:
-        self._acknowledgements.append(then)
-        self._wake.set()
+        self.requests.acknowledge(self.name).add_done_callback(lambda _: then())
 
     def leave(self) -> None:
         """Give a last report, and end."""
-        self.leaving = True
-        self._wake.set()
+        self.requests.stop()
         self._note_state(self.problem)
 
     def _note_state(self, problem: str | None) -> None:
-        takes_frames = self.driver and not (self.leaving or problem or self.store.congested)
+        takes_frames = self.runner and not (self.leaving or problem or self.store.congested)
         epoch = (self.epoch or next(_epochs)) if takes_frames else 0
         if (epoch, problem) != (self.epoch, self.problem):
             self.epoch, self.problem = epoch, problem
             self._host.changed()
 
     def tick(self, stall: float, *, cut_off: bool) -> None:
-        if (driver := self.driver) is not None:
+        if self.runner is not None:
             was_open = bool(self.epoch)
             self._note_state(self.store.trouble(time.monotonic()))
-            driver.tick(stall, cut_off=cut_off or not (was_open and self.epoch))
-            if self.store.wants_checkpoint:
-                self._wake.set()
+            self.runner.tick(stall, cut_off=cut_off or not (was_open and self.epoch))
 
-    async def judge(self) -> bool:
-        """A bounded part. True if more is left."""
-        if (driver := self.driver) is None:
-            return False
-        more = await driver.judge(0)
-        driver.audit.review(driver.clock.now())
-        driver.act()
-        return more
+    # The runner's `Home`
+
+    def read_store(self) -> nullcontext[None]:
+        """There is nothing to read, as a flow that a reload adds gets a runner of its own."""
+        return nullcontext()
+
+    def send(self, route: bytes, message: wire.FromDaemon) -> None:
+        self._host.send(route, message)
+
+    def on_ready(self) -> None:
+        self._ready = True
+        self._host.changed()
+
+    def on_report(self) -> None:
+        self._host.reported(self)
+
+    # From start to stop
 
     async def run(self) -> None:
         failure = None
         try:
             async with asyncio.TaskGroup() as tasks:
-                if (reporter := await self._start()) is not None:
+                if (runner := await self._start()) is not None:
                     helpers = list(map(tasks.create_task, (self.store.run(), self.store.trim())))
-                    await self._serve(reporter)
+                    await self._serve(runner)
                     for helper in helpers:
                         helper.cancel()
         except* Fenced as errors:
@@ -135,9 +159,9 @@ class OwnedFlow:
     def _close(self) -> None:
         self._host.members.note_position(self.name, self.store.position)
         self.store.close()
-        if (driver := self.driver) is not None:
-            driver.close()
-            self.driver = None
+        if self.runner is not None:
+            self.runner.driver.close()
+            self.runner = None
             self._note_state(None)
 
     async def _load(self) -> Loaded | None:
@@ -153,7 +177,7 @@ class OwnedFlow:
             await asyncio.sleep(_RETRY)
         return None
 
-    async def _start(self) -> Reporter | None:
+    async def _start(self) -> Runner | None:
         host = self._host
         if (loaded := await self._load()) is None:
             return None
@@ -163,59 +187,22 @@ class OwnedFlow:
         clock = Clock(loaded.clock, host.members.skews())
         # A large flow takes seconds, in which heartbeats must go on.
         audit = await asyncio.to_thread(_restore, self._settings, host.key, loaded, clock.now())
-        driver = Driver(host.process, audit, clock, self.store, host.send, self._become_ready)
-        driver.start()
-        self.driver = driver
-        driver.store_flows()
-        host.process.cache.take_over(driver.totals())
-        self._log.info("flow_taken", flow=self.name, taps=driver.list_taps())
-        driver.warn_of_taps()
+        self.runner = runner = Runner(host.process, self, audit, clock, loaded.last_finding)
+        runner.driver.store_flows()
+        host.process.cache.take_over(runner.driver.totals())
+        self._log.info("flow_taken", flow=self.name, taps=runner.driver.list_taps())
+        runner.log_opening(self.store.unlogged)
         self._note_state(None)
-        return Reporter(driver, self._log, host.process.cache, loaded.last_finding)
+        return runner
 
-    def _become_ready(self) -> None:
-        self._ready = True
-        self._host.changed()
-
-    async def _report(self, reporter: Reporter) -> None:
-        await reporter.report()
-        self._host.reported(self)
-
-    async def _serve(self, reporter: Reporter) -> None:
-        driver = self.driver
-        assert driver is not None
-        reporter.replay(self.store.unlogged)
-        driver.tick(0.0, cut_off=not self.epoch)
-        await self._report(reporter)
-        due = time.monotonic() + min(_SECOND_REPORT, self._settings.interval)
-        while not self.leaving:
-            self._wake.clear()
-            now, interval = time.monotonic(), self._settings.interval
-            if driver.audit.settings is not self._settings:
-                await driver.gather()
-                driver.reconfigure(self._settings, None)
-                driver.store_flows()
-                due = min(due, now + interval)
-            elif waiting := self._acknowledgements:
-                self._acknowledgements = []
-                await reporter.acknowledge([self.name])
-                self._host.reported(self)
-                for then in waiting:
-                    then()
-            elif now >= due:
-                due += interval * (1 + (now - due) // interval)
-                await self._report(reporter)
-            elif self.store.wants_checkpoint:
-                await driver.gather()
-                driver.store_flows()
-                await self.store.synced()
-            else:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(due - now):
-                        await self._wake.wait()
-        await self._report(reporter)
-        self.verdict = driver.audit.run.verdict
-        driver.close()
+    async def _serve(self, runner: Runner) -> None:
+        runner.tick(0.0, cut_off=not self.epoch)
+        await runner.report()
+        runner.next_report = runner.clock.now() + min(_SECOND_REPORT, self._settings.interval)
+        await runner.work()
+        await runner.report()
+        self.verdict = runner.audit.run.verdict
+        runner.driver.close()
         await self._host.process.log.written()
         await self.store.synced()
 
@@ -223,7 +210,4 @@ class OwnedFlow:
 def _restore(settings: Settings, key: Key, loaded: Loaded, now: float) -> Audit:
     if loaded.stored is None and loaded.lost_some:  # all is gone, which is a gap too
         (loaded.stored,) = Audit(settings, key, loaded, now).checkpoint(now).flows.values()
-    audit = Audit(settings, key, loaded, now)
-    for _ in audit.gather():  # the first checkpoint is whole
-        pass
-    return audit
+    return load_audit(settings, key, loaded, now)

@@ -1,4 +1,4 @@
-"""The life of a daemon in a cluster: start, beat, reload, stop."""
+"""A daemon in a cluster. It has a runner for each flow that it owns, and talks to the others."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import math
 import os
 import time
 from functools import partial
+from typing import TypeAlias
 
 from auditd.audit.core import LONGEST_TICK
 from auditd.cluster import messages
@@ -37,6 +38,9 @@ _SHORTEST_BEAT = 0.02
 _REMINDER = 60.0
 # Timers get a turn at least this often.
 _SLICE = 0.01
+
+# For each flow, the daemon that has its lease, and what that daemon says of it.
+_Holders: TypeAlias = dict[str, tuple[str, Held]]
 
 
 def run(settings: Settings, log_format: str) -> None:
@@ -98,8 +102,7 @@ class _Service:
         fields |= {"cluster": self._cluster, "daemon": self._name}
         process.log_start(self._settings, self._host.key, [], **fields)
         process.warn_of(self._settings)
-        process.notifier.tell("READY=1")
-        try:
+        with process.serving():
             async with asyncio.TaskGroup() as tasks:
                 work = self._connection.run(), self._mesh.run(), process.pump.run()
                 helpers = list(map(tasks.create_task, (*work, self._leasing.run(tasks))))
@@ -108,12 +111,8 @@ class _Service:
                 overall = await self._stop(heart)
                 for helper in helpers:
                     helper.cancel()
-        except* InputError as errors:
-            self._log.emit("error", "stopped", {"reason": str(errors.exceptions[0])})
-            raise errors.exceptions[0] from None
         await self._connection.closed()
-        self._log.report_suppressed(everything=True)
-        self._log.info("stopped", reason=process.stop, overall=overall)
+        process.log_stop(overall)
 
     async def _stop(self, heart: asyncio.Task[None]) -> str:
         self._process.notifier.tell("STOPPING=1")
@@ -140,7 +139,7 @@ class _Service:
             process.notifier.feed_watchdog()
             if process.reload:
                 self._reload()
-            periods = (f.driver.audit.period for f in self._flows.values() if f.driver)
+            periods = (f.runner.audit.period for f in self._flows.values() if f.runner)
             await process.sleep(
                 0 if busy else began + min(periods, default=LONGEST_TICK) - uptime()
             )
@@ -152,7 +151,8 @@ class _Service:
         for flow in flows:  # at one go, as no stall may come between them unnoticed
             flow.tick(stall, cut_off=cut_off)
         for flow in flows:
-            busy |= await flow.judge()
+            if flow.runner is not None:
+                busy |= await flow.runner.judge(0)
             if uptime() > turn:
                 await asyncio.sleep(0)
                 turn = uptime() + _SLICE
@@ -166,16 +166,14 @@ class _Service:
         return stall
 
     def _reload(self) -> None:
-        leasing, notifier = self._leasing, self._process.notifier
-        self._process.reload = False
-        notifier.reloading()
+        leasing, process = self._leasing, self._process
+        process.begin_reload()
         try:
-            fresh = Shared(read_again(self._settings))
-            fresh.settings.check_files()
+            fresh = Shared(self._read_usable_settings())
         except InputError as error:
-            return self._log.emit("error", "reload_failed", {"reason": str(error)})
+            return process.log_failed_reload(error)
         finally:
-            notifier.tell("READY=1")
+            process.notifier.tell("READY=1")
         if fresh.digest == leasing.running.digest or not (leasing.agrees or self._flows):
             leasing.switch(fresh)
         else:
@@ -183,6 +181,19 @@ class _Service:
             self._log.info("reload_waits", reason="until every daemon has reloaded these settings")
         self._changed.set()
         leasing.wake()
+
+    def _read_usable_settings(self) -> Settings:
+        """Read the file again, and raise InputError if this daemon could not run it.
+
+        Once the other daemons have switched it is too late to refuse, so the taps are tried now.
+        They cannot stay open meanwhile, as a tap that nobody reads may hold up its publisher.
+        """
+        settings = read_again(self._settings)
+        settings.check_files()
+        with contextlib.ExitStack() as closing:
+            for flow in self._flows.values():
+                flow.try_taps(settings, closing)
+        return settings
 
     # The other daemons
 
@@ -251,31 +262,18 @@ class _Service:
 
     # What it shows and says
 
-    def _aim(self, holders: dict[str, tuple[str, Held]]) -> None:
+    def _aim(self, holders: _Holders) -> None:
         self._gateway.aim({f: (d, held.epoch) for f, (d, held) in holders.items() if held.epoch})
 
     def _review(self) -> Heartbeat:
-        leasing, flows, now, own = self._leasing, self._settings.flows, uptime(), self._heartbeat()
+        """Bring the gateway, the routes and the log up to date. Returns the heartbeat to send."""
+        leasing, now, own = self._leasing, uptime(), self._heartbeat()
         holders = self._members.holders(own, now)
         self._aim(holders)
         mismatch = leasing.mismatch and f"this daemon takes no flow: {leasing.mismatch}"
         problem = mismatch or leasing.problem
-        daemons = self._members.present(now) | {self._mesh.id: own}
-        owners = {f: daemons[d].name for f, (d, held) in holders.items() if held.loaded}
-        stuck = next((f.problem for f in self._flows.values() if f.driver and f.problem), None)
-        self._process.cache.set_cluster(
-            ClusterStatus(
-                name=self._cluster,
-                daemon=self._name,
-                daemons=sorted(it.name for it in daemons.values() if it.willing),
-                owners={flow: owners.get(flow) for flow in flows},
-                available=leasing.available and not stuck,
-                agrees=not (mismatch or leasing.staged),
-                problem=problem or stuck,
-                differing=sorted(it.name for it in daemons.values() if it.differs),
-                connected=self._members.listened(now) > 0 and not leasing.locked_out,
-            )
-        )
+        stuck = next((f.problem for f in self._flows.values() if f.runner and f.problem), None)
+        self._process.cache.set_cluster(self._status(own, holders, problem, stuck, now))
         # After a pause, all looks overdue, and its flows may long be another's.
         if now - self._woke > LATE and self._stalls.peek() <= BEAT:
             self._views.review(
@@ -283,16 +281,36 @@ class _Service:
             )
             self._say("cluster_unavailable", leasing.problem or stuck, "cluster_available", now)
         self._say("cluster_mismatch", mismatch, None, now)
-        if (
-            not self._ready
-            and leasing.agrees
-            and all(f in holders and holders[f][1].ready for f in flows)
-        ):
-            self._ready = True
-            self._log.info("ready")
+        self._log_when_ready(holders)
         return own
 
-    def _surely_own(self, holders: dict[str, tuple[str, Held]]) -> set[str]:
+    def _status(
+        self, own: Heartbeat, holders: _Holders, problem: str | None, stuck: str | None, now: float
+    ) -> ClusterStatus:
+        """`problem` is the daemon's own, and `stuck` is why one of its flows cannot be stored."""
+        leasing, daemons = self._leasing, self._members.present(now) | {self._mesh.id: own}
+        owners = {f: daemons[d].name for f, (d, held) in holders.items() if held.loaded}
+        return ClusterStatus(
+            name=self._cluster,
+            daemon=self._name,
+            daemons=sorted(it.name for it in daemons.values() if it.willing),
+            owners={flow: owners.get(flow) for flow in self._settings.flows},
+            available=leasing.available and not stuck,
+            agrees=not (leasing.mismatch or leasing.staged),
+            problem=problem or stuck,
+            differing=sorted(it.name for it in daemons.values() if it.differs),
+            connected=self._members.listened(now) > 0 and not leasing.locked_out,
+        )
+
+    def _log_when_ready(self, holders: _Holders) -> None:
+        """Log `ready` the first time that every flow is ready, on whichever daemon."""
+        if self._ready or not self._leasing.agrees:
+            return
+        if all(flow in holders and holders[flow][1].ready for flow in self._settings.flows):
+            self._ready = True
+            self._log.info("ready")
+
+    def _surely_own(self, holders: _Holders) -> set[str]:
         """The flows that it has not heard of elsewhere, and has written since any pause."""
         return {
             name

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeAlias
 
 from auditd.audit import Audit
 from auditd.audit.actions import Checkpoint, Journal, Notice, Ready, Send
@@ -17,6 +18,7 @@ from auditd.daemon.process import Process
 from auditd.daemon.tap import TapSocket
 from auditd.errors import InputError
 from auditd.protocol import wire
+from auditd.protocol.certificates import CurveKeys
 from auditd.state.interface import Commit, Store, StoredFinding, Then
 
 # Seconds at a stretch. A copy is stored faster than it is read, so this outruns the pump.
@@ -27,6 +29,13 @@ _PULL_WARNING = (
     "a PULL tap takes its share of a PUSH socket's messages away from the real receivers, and can "
     "stall the sender; connect it only to a socket that sends copies"
 )
+
+_TapKeys: TypeAlias = dict[TapSpec, CurveKeys | None]
+
+
+def _curve_keys(settings: Settings) -> _TapKeys:
+    """Read the keys of every tap that the settings call for. Raises InputError."""
+    return {spec: settings.curve_keys(spec.flow, spec.point) for spec in tap_specs(settings)}
 
 
 class Driver:
@@ -52,30 +61,9 @@ class Driver:
     @contextlib.contextmanager
     def _opening_taps(self, settings: Settings) -> Iterator[dict[TapSpec, str]]:
         """Gives the endpoints of the taps that settings call for. On an error, nothing changes."""
-        taps: dict[TapSpec, TapSocket] = {}
-        keys = {spec: settings.curve_keys(spec.flow, spec.point) for spec in tap_specs(settings)}
-        leaving = {s.endpoint: tap for s, tap in self.taps.items() if s.bind and s not in keys}
+        keys = _curve_keys(settings)
         with contextlib.ExitStack() as on_error:
-            for spec in keys:
-                if (tap := self.taps.get(spec)) is None:
-                    how = "bind" if spec.bind else "connect"
-                    setting = settings.where("flows", spec.flow, "points", spec.point, how)
-                    before = leaving.pop(spec.endpoint, None) if spec.bind else None
-                    try:
-                        tap = TapSocket(
-                            self._context,
-                            spec,
-                            keys[spec],
-                            self.clock,
-                            setting,
-                            self.audit.tap_read,
-                            before,
-                        )
-                    except OSError as error:
-                        mend = "raise the limits on open files and on tasks"
-                        raise InputError(f"{setting}: {error}; {mend}") from None
-                    on_error.callback(tap.close)
-                taps[spec] = tap
+            taps = self._open_taps(settings, keys, on_error)
             yield {spec: tap.endpoint for spec, tap in taps.items()}
             on_error.pop_all()
         for spec in self.taps.keys() - taps.keys():
@@ -85,6 +73,36 @@ class Driver:
         for spec, tap in taps.items():
             tap.keys = keys[spec]
             self._pump.visit(tap)
+
+    def try_taps(self, settings: Settings, closing: contextlib.ExitStack) -> None:
+        """Raise InputError if the taps that a reload would add cannot be opened.
+
+        They are never read, and `closing` closes them again.
+        """
+        self._open_taps(settings, _curve_keys(settings), closing)
+
+    def _open_taps(
+        self, settings: Settings, keys: _TapKeys, closing: contextlib.ExitStack
+    ) -> dict[TapSpec, TapSocket]:
+        """A tap for each entry of `keys`. Those that are not open yet are put on `closing`."""
+        taps = self.taps.copy()
+        # A new tap that binds the endpoint of one that is leaving takes over its port.
+        leaving = {s.endpoint: tap for s, tap in self.taps.items() if s.bind and s not in keys}
+        for spec in [spec for spec in keys if spec not in taps]:
+            how = "bind" if spec.bind else "connect"
+            setting = settings.where("flows", spec.flow, "points", spec.point, how)
+            before = leaving.pop(spec.endpoint, None) if spec.bind else None
+            deliver = self.audit.tap_read
+            try:
+                tap = TapSocket(
+                    self._context, spec, keys[spec], self.clock, setting, deliver, before
+                )
+            except OSError as error:
+                mend = "raise the limits on open files and on tasks"
+                raise InputError(f"{setting}: {error}; {mend}") from None
+            closing.callback(tap.close)
+            taps[spec] = tap
+        return {spec: taps[spec] for spec in keys}
 
     def list_taps(self, socket: str | None = None) -> list[dict[str, str]]:
         """For a log line: all, or those of one type."""

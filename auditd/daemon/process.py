@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import zmq
@@ -18,7 +18,7 @@ from auditd.errors import InputError
 from auditd.fingerprint import Key, kernel_name
 from auditd.log.logger import Log, Sink
 from auditd.probe.limits import raise_file_limit
-from auditd.web.cache import StatusCache
+from auditd.web.cache import Place, StatusCache
 
 # Three for each peer of a tap.
 _MAX_SOCKETS = 65_000
@@ -121,3 +121,37 @@ class Process(contextlib.ExitStack):
     def warn_of(self, settings: Settings) -> None:
         for warning in settings.warnings():
             self.log.emit("warning", "settings_warning", {"reason": warning})
+
+    @contextlib.contextmanager
+    def serving(self) -> Iterator[None]:
+        """Tell systemd that the daemon is up, and log an InputError that ends it from now on."""
+        self.notifier.tell("READY=1")
+        try:
+            yield
+        except* InputError as errors:
+            failure = errors.exceptions[0]
+        else:
+            return
+        self.log.emit("error", "stopped", {"reason": str(failure)})
+        raise failure
+
+    def log_stop(self, overall: str) -> None:
+        self.log.report_suppressed(everything=True)
+        self.log.info("stopped", reason=self.stop or "the duration is over", overall=overall)
+
+    def begin_reload(self) -> None:
+        """systemd then waits to be told `READY=1`, whether or not the reload succeeds."""
+        self.reload = False
+        self.notifier.reloading()
+
+    def log_failed_reload(self, error: InputError) -> None:
+        self.log.emit("error", "reload_failed", {"reason": str(error)})
+
+    def show_reload(
+        self, old: Settings, new: Settings, totals: Mapping[Place, Mapping[str, int]]
+    ) -> None:
+        """Put the new settings on the HTTP routes, and log that they are in use."""
+        self.cache.configure(new, totals)
+        self.warn_of(new)
+        removed = [name for name in old.flows if name not in new.flows]
+        self.log.info("reloaded", flows=len(new.flows), removed=removed)
