@@ -179,9 +179,13 @@ class Connection:
                 yield
                 running.cancel()
         except* (InputError, Unavailable) as errors:
-            raise errors.exceptions[0] from None
+            # Before Python 3.11.4, an error that is raised in here is wrapped in a group again.
+            failure = errors.exceptions[0]
+        else:
+            return
         finally:
             await self.closed()
+        raise failure
 
     async def closed(self) -> None:
         """After `run` has ended."""
