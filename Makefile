@@ -6,10 +6,13 @@ PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
 BUILD := pyproject.toml setup.py $(shell find auditd -name '*.[ch]')
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv -g
 FUZZ_SECONDS ?= 120
+# The tests mostly wait for deadlines, so more of them run at once than there are cores.
+JOBS ?= 4
+PYTEST := "$(BIN)/pytest" -n $(JOBS) --dist worksteal
 RELEASES := $(patsubst tests/release/%,.venv/releases/%,$(wildcard tests/release/at_*/COMMIT))
 
-.PHONY: demo demo-cluster lint compiled test sanitize fuzz has-clang simulate chaos chaos-spool \
-	chaos-cluster bench fixtures clean
+.PHONY: demo demo-cluster lint compiled test test-all sanitize fuzz has-clang simulate chaos \
+	chaos-spool chaos-cluster bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
@@ -24,16 +27,21 @@ lint: .venv/has-test
 	"$(BIN)/lint-imports" --no-cache
 
 # The tests start thousands of interpreters, which should find the code compiled.
-compiled: .venv/has-test $(RELEASES)
+compiled: .venv/has-test
 	"$(BIN)/python" -m compileall -q auditd producers tests
 
-# They mostly wait for deadlines, so more of them run at once than there are cores.
+# tests/conftest.py says which tests are quick.
 test: lint compiled
-	"$(BIN)/pytest" -n 4 --dist worksteal
+	$(PYTEST) --quick
+
+# The packages come first, so that mypy sees those which `make test` goes without.
+test-all: .venv/has-test-all $(RELEASES) test
+	$(PYTEST) -m full
+	$(MAKE) sanitize
 
 # The kernel's tests and the fuzzer's kept inputs under ASan and UBSan, in a copy of the tree. It
 # needs GCC on Linux.
-sanitize: .venv/has-test
+sanitize: .venv/has-test-all
 	rm -rf build/sanitize && mkdir -p build/sanitize
 	cp -R auditd tests pyproject.toml setup.py README.md build/sanitize
 	cd build/sanitize && find . -name '*.so' -delete && \
@@ -66,7 +74,7 @@ chaos-spool: .venv/has-test
 	CHAOS_KILLS=$${CHAOS_KILLS:-1000} "$(BIN)/pytest" -rP tests/test_chaos_spool.py
 
 # -rP shows how long the failovers took.
-chaos-cluster: .venv/has-test
+chaos-cluster: .venv/has-test-all
 	CHAOS_FAILOVERS=$${CHAOS_FAILOVERS:-100} "$(BIN)/pytest" -rP tests/cluster/test_failovers.py
 
 bench: .venv/has-bench $(RELEASES)
@@ -91,13 +99,17 @@ clean:
 	$(PIP) -e .
 	touch $@
 
+.venv/has-test-all: $(BUILD) | .venv/pyvenv.cfg
+	$(PIP) -e '.[test-all]'
+	touch $@ .venv/has-test .venv/has-daemon
+
 .venv/has-%: $(BUILD) | .venv/pyvenv.cfg
 	$(PIP) -e '.[$*]'
 	touch $@ .venv/has-daemon
 
 # A release, built where it is unpacked. It shares the dependencies in .venv. A copy of the tree
 # that lacks the history goes without it, and the tests that need it skip.
-.venv/releases/%/COMMIT: tests/release/%/COMMIT | .venv/has-test
+.venv/releases/%/COMMIT: tests/release/%/COMMIT | .venv/has-test-all
 	rm -rf $(@D)
 	if git cat-file -e $$(cat $<) 2>/dev/null; then \
 		mkdir -p $(@D) && git archive $$(cat $<) | tar -x -C $(@D) && \

@@ -62,6 +62,7 @@ def watch_with(site):
     )
 
 
+@pytest.mark.full
 def test_from_a_wheel(world, source, tmp_path):
     pip("wheel", "--wheel-dir", tmp_path, source, CFLAGS="-O0")
     (wheel,) = tmp_path.glob("*.whl")
@@ -74,6 +75,7 @@ def test_from_a_wheel(world, source, tmp_path):
     assert watch_with(tmp_path / "site").returncode == 0
 
 
+@pytest.mark.full
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_from_a_git_url_without_a_compiler(world, source, tmp_path):
     identity = "-c", "user.name=test", "-c", "user.email=test@example.com"

@@ -19,9 +19,12 @@ ROOT = Path(__file__).parents[1]
 CONFIG = ROOT / "config"
 LISTEN = 'http.listen = "127.0.0.1:0"'
 HOSTILE_NAME = '<img src=x onerror=alert(1)>"\\[/b][red]é'
+# Whether this is a run of `pytest --quick`. conftest.py sets it.
+quick = False
 
 
 def need(tool, package):
+    assert not quick, f"`make test` must run without {tool}, so give this test the mark `full`"
     return shutil.which(tool) or pytest.skip(f"needs {tool}, from Debian's {package} package")
 
 

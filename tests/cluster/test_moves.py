@@ -99,7 +99,7 @@ def test_taps_move_with_their_flow_and_the_move_is_a_blind_span(world):
     successor.wait("finding", lambda it: "5" in rig.names([it]), kind="lost")
 
 
-@FIRST.needed
+@FIRST.runs_in
 def test_a_released_probe_and_an_agent_work_through_a_daemon_without_the_flow(world):
     cluster = Cluster(world, flows("f", deadline=2)).start(0, 1)
     owner = cluster.owners()["f"]

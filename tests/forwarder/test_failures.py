@@ -219,6 +219,7 @@ finally:
 """
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("state", ["full", "read-only"])
 def test_a_folder_that_is_full_or_unwritable(world, state):
     namespace = ["unshare", "--mount", "--map-root-user"]

@@ -26,6 +26,7 @@ def promtool(*arguments):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["alerts", "alerts_days", "alerts_cluster"])
 def test_the_rules_fire_when_they_should_and_only_then(name):
     promtool("test", "rules", Path(__file__).with_name(f"{name}_test.yml"))
@@ -40,6 +41,7 @@ def test_each_alert_is_in_the_manual_and_has_a_section_of_the_runbook():
     assert {link for _, link in alerts} <= {text.lower().replace(" ", "-") for text in headings}
 
 
+@pytest.mark.full
 def test_the_scrape_example_is_valid():
     promtool("check", "config", CONFIG / "prometheus.yml")
 
@@ -63,6 +65,7 @@ def dashboard():
     return json.loads((CONFIG / "grafana-dashboard.json").read_text())
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("instance", [".*", "b"])
 def test_the_dashboard_counts_a_flow_once_as_it_moves(tmp_path, instance):
     """From a to b with a scrape of neither, and back with a scrape of both, b's being older."""
@@ -125,6 +128,7 @@ def test_the_dashboard_counts_a_flow_once_as_it_moves(tmp_path, instance):
     promtool("test", "rules", tmp_path / "test.yml")
 
 
+@pytest.mark.full
 def test_the_demo_fills_the_dashboard_and_raises_alerts(world):
     program = need("prometheus", "prometheus")
     target, listen = f"127.0.0.1:{world.port()}", f"127.0.0.1:{world.port()}"

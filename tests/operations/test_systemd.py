@@ -33,12 +33,14 @@ def analyze(*arguments):
     return subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE)
 
 
+@pytest.mark.full
 def test_the_unit_is_valid(unit):
     result = analyze("verify", unit)
     # An unknown key is only a warning, which names the file.
     assert result.returncode == 0 and unit.name not in result.stderr, result.stderr
 
 
+@pytest.mark.full
 def test_the_unit_is_hardened(unit):
     result = analyze("security", "--offline=true", "--threshold=20", unit)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -154,6 +154,7 @@ send(push := make("PUSH", connect=(pull := make("PULL", TCP))), 3), [pull.recv()
     assert daemon.settled(3, 3) == dict(sent=3, received=3, delivered=3)
 
 
+@pytest.mark.full
 def test_as_a_containers_first_process_it_stays_until_the_daemon_has_everything(world):
     container = "unshare", "--map-root-user", "--pid", "--fork", "--mount-proc"
     if subprocess.run([*container, "true"], capture_output=True).returncode:

@@ -200,6 +200,7 @@ print(json.dumps(dict(outputs=len(outputs))))
 """
 
 
+@pytest.mark.full
 def test_a_jupyter_kernel_and_its_client(tmp_path, monkeypatch):
     for name in ("JUPYTER_RUNTIME_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -27,7 +27,7 @@ assert probe.close(20)
 """
 
 
-@FIRST.needed
+@FIRST.runs_in
 def test_the_released_probe_carries_on_and_its_given_ids_count(world):
     daemon = world.probed('id = "frame:0|u8"')
     receiver = world.probe("received")

@@ -42,6 +42,7 @@ def errors(world, verbs, before, prepare=lambda: None):
 ALL = ("run", "findings", "backup", "restore")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("name", "mode", "verbs"),
     [
@@ -57,6 +58,7 @@ def test_permissions_are_named(world, name, mode, verbs):
         assert f"permissions of {world.folder / name} (" in error and f"mode {mode:04o}" in error
 
 
+@pytest.mark.full
 @pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to give files away")
 def test_another_owner_is_named(world):
     path = released_state(world)
@@ -64,12 +66,14 @@ def test_another_owner_is_named(world):
         assert "owner 4711" in error and "chown" in error
 
 
+@pytest.mark.full
 def test_a_read_only_file_system_is_named(world):
     folder = released_state(world).parent
     for error in errors(world, ALL[:2], in_own_mounts(f"mount --bind -o ro {folder} {folder}")):
         assert "read-only file system" in error
 
 
+@pytest.mark.full
 def test_a_full_disk_is_named(world):
     folder = released_state(world).parent
     script = f"""cd {folder}; mount -t tmpfs -o size=1m none {folder}; cp state.db {folder}

@@ -73,6 +73,7 @@ def test_a_windowed_flow_has_no_histogram(staged):
     assert not [key for key in scrape(staged(windowed=True).url) if "delivery" in key[0]]
 
 
+@pytest.mark.full
 def test_metrics_of_many_flows_with_hostile_names_are_well_formed(staged):
     names = [f"{HOSTILE_NAME}{n}" for n in range(100)]
     stage = staged({name: {HOSTILE_NAME: "sent"} for name in names})

@@ -59,6 +59,7 @@ def test_a_loss_shows_on_every_route_and_no_payload_or_key_does(world):
     assert not [text for text in ("card number", key.secret.decode(), *secrets) if text in served]
 
 
+@pytest.mark.full
 def test_promtool_accepts_the_live_endpoint(world):
     check = [need("promtool", "prometheus"), "check", "metrics"]
     daemon, *_ = world.tapped(top=LISTEN)
