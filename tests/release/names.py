@@ -17,8 +17,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.harness import COMMAND, PATIENCE, cli, eventually, numbered, record, send
 
 ROUTES = ("/", "/healthz", "/metrics", "/overview", "/status")
-# These fields come and go with the timing: they count what happened again within a few seconds.
-_PASSING = {"events.count", "events.until"}
+# These fields come and go with the timing: they tell what else happened around a finding.
+PASSING = {"events.count", "events.reason", "events.until"}
 # Larger than the state file gets, since a limit on the size of files holds for that too.
 _FULL = 64 << 20
 
@@ -56,6 +56,15 @@ def fields(value, prefix=""):
     return set()
 
 
+def gone(released, today):
+    """Each released name that is missing or has lost some of its parts, with those parts."""
+    return [
+        f"{name} {sorted(set(parts) - today.get(name, set()))}"
+        for name, parts in released.items()
+        if name not in today or not today[name].issuperset(parts)
+    ]
+
+
 def of_a_daemon(world):
     """Makes a daemon say all that it can. `world` needs key files."""
     world.probes, address = world.endpoint(), f"127.0.0.1:{world.port()}"
@@ -74,7 +83,7 @@ def of_a_daemon(world):
     daemon.wait("finding", replayed=True)
     _provoke_taps(daemon, sent_tap, received_tap)
     _provoke_probes(world, daemon)
-    served = {"metrics": _metrics(address), "routes": _routes(address)}
+    served = {"metrics": metrics(address), "routes": _routes(address)}
     daemon.signal(signal.SIGHUP)
     daemon.wait("reloaded")
     world.write("not TOML")
@@ -86,10 +95,10 @@ def of_a_daemon(world):
     for line in lines + daemon.lines:
         # On other events, `suppressed` comes and goes with the timing.
         log[line["event"]] |= fields(line) - ({"suppressed"} if "probe" in line["event"] else set())
-    return {"log": {event: found - _PASSING for event, found in log.items()}, **served}
+    return {"log": {event: found - PASSING for event, found in log.items()}, **served}
 
 
-def _get(address, route):
+def get(address, route):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"http://{address}{route}", timeout=PATIENCE) as response:
         return response.headers.get_content_type(), response.read().decode()
@@ -100,7 +109,7 @@ def _fill_the_log(world, address):
 
     def reports():
         with contextlib.suppress(OSError):  # it does not listen yet
-            return json.loads(_get(address, "/status")[1])["reports"]
+            return json.loads(get(address, "/status")[1])["reports"]
         return []
 
     def little_room():
@@ -168,10 +177,10 @@ def _provoke_probes(world, daemon):
     daemon.wait("probe_lost")
 
 
-def _metrics(address):
+def metrics(address):
     """Each series, with its type and labels, and the values of `status`."""
     found = defaultdict(set)
-    for family in text_string_to_metric_families(_get(address, "/metrics")[1]):
+    for family in text_string_to_metric_families(get(address, "/metrics")[1]):
         for name, labels, *_ in family.samples if family.name.startswith("bus_audit") else ():
             found[name] |= {f"type {family.type}", *labels}
             found[name] |= {f"status={labels['status']}"} if "status" in labels else set()
@@ -183,6 +192,6 @@ def _routes(address):
     found = {}
     for route in ROUTES:
         with contextlib.suppress(urllib.error.HTTPError):  # the comparison reports it
-            kind, body = _get(address, route)
+            kind, body = get(address, route)
             found[route] = {kind, *(json.loads(body) if kind == "application/json" else ())}
     return found

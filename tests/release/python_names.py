@@ -19,6 +19,12 @@ DOCUMENTED = [
     "auditd.fingerprint.sketch.explains",
     "auditd.fingerprint.sketch.subtract_cells",
 ]
+# The manual has named these since the second release.
+DOCUMENTED_LATER = [
+    "auditd.keyfile.generate",
+    "auditd.keyfile.read_key",
+    "auditd.protocol.ids.id_reader",
+]
 OPERATORS = {
     f"__{name}__"
     for name in ("enter", "exit", "eq", "hash", "len", "mul", "imul", "truediv", "itruediv", "pow")
@@ -67,7 +73,8 @@ def _members(cls):
 def _gather():
     modules = auditd, auditd.fingerprint
     found = {}
-    for name in [f"{m.__name__}.{name}" for m in modules for name in m.__all__] + DOCUMENTED:
+    exported = [f"{m.__name__}.{name}" for m in modules for name in m.__all__]
+    for name in exported + DOCUMENTED + DOCUMENTED_LATER:
         with contextlib.suppress(ImportError, AttributeError):  # the comparison reports it
             thing = pkgutil.resolve_name(name)
             # Its constructor takes an internal type: users get one from `combine`.

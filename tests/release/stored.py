@@ -1,4 +1,4 @@
-"""The settings that each release's state.db.gz is written and opened with."""
+"""The settings that each release's state.db.gz and streams.tar.gz are written and opened with."""
 
 # The most that a duration may be. What must stay open or stored does so for this long.
 LONGEST = "3650d"
@@ -26,9 +26,13 @@ FLOWS = {
 }
 
 
-def settings(probes, taps, *, interval="100ms", timeout="30s", hurried=()):
-    """`taps` are two endpoints. The flows in `hurried` get a short deadline, and so a verdict."""
-    text = f"""interval = "{interval}"\nstate_dir = "state"\nretention = "{LONGEST}"
+def settings(probes, taps, *, interval="100ms", timeout="30s", hurried=(), nats=None):
+    """`taps` are two endpoints. The flows in `hurried` get a short deadline, and so a verdict.
+
+    Given the address of a NATS server, the state is kept there and not in a folder.
+    """
+    store = f'cluster = {{ nats = "{nats}", replicas = 1 }}' if nats else 'state_dir = "state"'
+    text = f"""interval = "{interval}"\n{store}\nretention = "{LONGEST}"
         [probes]\nbind = "{probes}"\nkey = "keys/daemon.key"\ntimeout = "{timeout}"\n"""
     for flow, (deadline, rest) in FLOWS.items():
         text += f'[flows.{flow}]\ndeadline = "{SHORT if flow in hurried else deadline}"\n{rest}\n'

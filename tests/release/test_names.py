@@ -20,10 +20,9 @@ once = pytest.mark.parametrize("release", [SECOND], ids=[""])
 
 def gone(section, today):
     return [
-        f"{release.name} {section}: {name} {sorted(set(parts) - today.get(name, set()))}"
+        f"{release.name} {section}: {name}"
         for release, released in RELEASED.items()
-        for name, parts in released.get(section, {}).items()
-        if name not in today or not today[name].issuperset(parts)
+        for name in names.gone(released[section], today)
     ]
 
 

@@ -3,12 +3,23 @@
 import gzip
 import json
 import signal
+import tarfile
 
 import pytest
 
+from producers.nats_nodes import NatsNodes
 from tests.harness import cli, nonzero, numbered, record, send
-from tests.release.releases import FIRST
+from tests.release.releases import FIRST, RELEASES, SECOND
 from tests.release.stored import settings
+
+# The same story is in each release's state.db, and in the streams of a cluster of the second.
+pytestmark = pytest.mark.parametrize(
+    ("release", "store"),
+    [
+        *(pytest.param(release, "file", id=release.name) for release in RELEASES),
+        pytest.param(SECOND, "streams", id=f"{SECOND.name}-cluster", marks=pytest.mark.full),
+    ],
+)
 
 # The totals of each flow, and what it has in flight.
 STORED = {
@@ -41,16 +52,25 @@ COUNTS = {"late", "reordered", "unbalanced"}.union(*(totals for totals, _ in STO
 
 
 @pytest.fixture
-def configure(world, release, keys):
+def configure(world, release, store, keys):
     """Unpacks the state, and gives a function that writes settings and returns the two taps."""
-    (world.folder / "state").mkdir()
-    data = gzip.decompress((release.fixtures / "state.db.gz").read_bytes())
-    (world.folder / "state/state.db").write_bytes(data)
+    nats = None
+    if store == "streams":
+        with tarfile.open(release.fixtures / "streams.tar.gz") as archive:
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+            archive.extractall(world.folder)
+        server = NatsNodes(world.folder, 1)
+        world.closers.append(server.close)
+        (nats,) = server.urls
+    else:
+        (world.folder / "state").mkdir()
+        data = gzip.decompress((release.fixtures / "state.db.gz").read_bytes())
+        (world.folder / "state/state.db").write_bytes(data)
     world.probes = world.endpoint()
     (sent_tap, a), (received_tap, b) = world.bound(), world.bound()
 
     def write(**changes):
-        world.file = world.write(settings(world.probes, (a, b), **changes))
+        world.file = world.write(settings(world.probes, (a, b), nats=nats, **changes))
         return sent_tap, received_tap
 
     return write

@@ -87,6 +87,10 @@ def write_names(world, file):
     assert python.keys() >= set(python_names.DOCUMENTED)
     assert python_names.UNKNOWN not in python.values()
     sections = {"python": python, "commands": names.commands(), **names.of_a_daemon(world)}
+    write_sections(file, sections)
+
+
+def write_sections(file, sections):
     lines = ["# The released names, written by `make fixtures`. Settings are in settings.toml."]
     for section, entries in sections.items():
         lines += ["", f"[{section}]"]
@@ -115,6 +119,8 @@ def main():
         "state.db.gz": partial(write_state, check=own.check_state),
         "names.toml": write_names,
     }
+    for name, gather in own.MORE_NAMES.items():
+        writers[name] = lambda world, file, gather=gather: write_sections(file, gather(world))
     for name, write in (own.WRITERS | writers).items():
         if (FIXTURES / name).exists():
             continue

@@ -26,19 +26,26 @@ os._exit(not auditd.Probe(*sys.argv[1:]).flush(30))
 
 def write_state(world, file, check):
     """`check` is given the database and the key, to prove that all of it was stored."""
+    tell_the_story(world)
+    keep_state(world, file, check)
+
+
+def tell_the_story(world, nats=None, interval="100ms", **options):
+    """Leaves the state in the world's folder, or in NATS. `options` are for the daemon."""
     world.probes = world.endpoint()
     (sent_tap, a), (received_tap, b) = world.bound(), world.bound()
-    daemon = world.daemon(settings(world.probes, (a, b), timeout="3s")).ready()
+    daemon = world.daemon(
+        settings(world.probes, (a, b), timeout="3s", interval=interval, nats=nats), **options
+    ).ready()
     settle(world, daemon, sent_tap, received_tap)
     leave_open(world, daemon)
     assert daemon.end(signal.SIGTERM) == 0
 
     # With no report there is no checkpoint, so these frames stay in the journal.
-    daemon = world.daemon(settings(world.probes, (a, b), interval="1h"))
+    daemon = world.daemon(settings(world.probes, (a, b), interval="1h", nats=nats), **options)
     daemon.wait("started")
     fill_journal(world)
     daemon.end(signal.SIGKILL)
-    keep_state(world, file, check)
 
 
 def keep_state(world, file, check):

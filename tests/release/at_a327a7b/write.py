@@ -4,7 +4,9 @@ import zmq.auth
 
 from auditd import config
 from auditd.config.model import Http
+from tests.release.at_a327a7b.more_names import of_a_cluster, of_a_spool
 from tests.release.at_a327a7b.write_ledger import read_flows, write_ledger
+from tests.release.at_a327a7b.write_streams import write_streams
 from tests.release.stored import FLOWS
 
 # The tables of the settings, apart from flows and points. The top level has no name.
@@ -116,7 +118,13 @@ def write_certificates(_, file):
 
 
 # The fixtures that not every release has, each with the function that writes it.
-WRITERS = {"keys/publisher.key": write_certificates, "ledger.db.gz": write_ledger}
+WRITERS = {
+    "keys/publisher.key": write_certificates,
+    "ledger.db.gz": write_ledger,
+    "streams.tar.gz": write_streams,
+}
+# The files of names that not every release has, each with the function that gathers them.
+MORE_NAMES = {"names-spool.toml": of_a_spool, "names-cluster.toml": of_a_cluster}
 
 
 def check_state(db, key):

@@ -12,6 +12,8 @@ from tests.release.stored import FLOWS
 TABLES = {"": config.Settings, "http": Http, "probes": config.Probes}
 # The fixtures that not every release has, each with the function that writes it.
 WRITERS = {}
+# The files of names that not every release has, each with the function that gathers them.
+MORE_NAMES = {}
 
 _SETTINGS = r"""# Every released setting, and every word that one may be set to.
 interval = "250ms"
