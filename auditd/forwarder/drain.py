@@ -75,6 +75,8 @@ class Drain(Batches):
         self._saved = 0  # the last batch that is in the file
         self._saved_runs = 0  # of all that have been added to `_recent`
         self._unsaved = False
+        # The evidence file has all that has been read, so a successor would lose nothing.
+        self.resumable = True
         # The writer's flush that is being served, and the batch that completes it.
         self._flush = 0
         self._flush_seq: int | None = None
@@ -319,6 +321,12 @@ class Drain(Batches):
 
     # Storing
 
+    def save(self) -> bool:
+        """Store how far the daemon has got, too. Returns whether the ring can be closed safely."""
+        self._unsaved = True
+        self._commit()
+        return self.resumable
+
     def _commit(self) -> None:
         if self.seq == self._saved and not self._unsaved:
             return
@@ -339,7 +347,9 @@ class Drain(Batches):
                 state.lacks = state.lacks.merged(self._askable.lacks)
                 runs = [*self._askable.runs]
                 self._evidence.replace(Step(FORMAT, state, [*self.sealed], runs, draft))
+            self.resumable = True
         except OSError as error:
+            self.resumable = False
             harm = "if the forwarder is killed now, some messages will be unverified"
             self._complain(f"evidence cannot be stored: {error.strerror}; {harm}", False)
         self._saved, self._saved_runs, self._unsaved = self.seq, self._recent.added, False

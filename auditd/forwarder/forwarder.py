@@ -7,18 +7,20 @@ import math
 import os
 from collections.abc import Collection
 from functools import partial
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 from auditd.fingerprint import Key
 from auditd.forwarder.drain import News
 from auditd.forwarder.folder import Folder, Trouble
 from auditd.forwarder.source import RingSource, Source, StandIn
+from auditd.forwarder.turns import Turns, Waiting
 from auditd.probe.limits import room_for
 from auditd.probe.session import Redial, Warn
 from auditd.protocol import spool, wire
 from auditd.protocol.spool import Place, Unreadable
 
-# Rings that are read at once. More wait their turn.
+# Rings that are read at once. More take turns.
 MAX_RINGS = 1_000
 # Seconds between ticks: while replies are awaited, while there is traffic, and at rest.
 _AWAITING, _BUSY, _IDLE = 0.002, 0.01, 0.025
@@ -62,7 +64,7 @@ class Forwarder:
     ) -> None:
         """`files_each` is how many open files a ring takes, with its connection."""
         self.folder, self._key, self._files_each = folder, key, files_each
-        self._daemons = daemons
+        self._daemons, self.max_rings = daemons, MAX_RINGS
         self.rings: dict[str, RingSource] = {}  # by stem
         # Points that are blind while the folder is in trouble, beside those that have had rings.
         self.expected: Collection[Place] = ()
@@ -71,8 +73,7 @@ class Forwarder:
         self._welcomes: dict[Place, wire.Welcome] = {}
         self._new: dict[str, float] = {}  # until when each new ring waits for its own welcome
         self._ignored: set[str] = set()
-        # Rings that are not being read yet: their place, and a time before they were there.
-        self._waiting: dict[str, tuple[Place | None, float]] = {}
+        self._turns = Turns(self.rings)
         self._scanned, self._scan_at = now, -math.inf
         self._trouble: str | None = None
         self._turn = 0
@@ -84,7 +85,7 @@ class Forwarder:
 
     @property
     def empty(self) -> bool:
-        return not (self.rings or self._waiting or self._stand_ins)
+        return not (self.rings or self._turns.waiting or self._stand_ins)
 
     # Events
 
@@ -120,7 +121,11 @@ class Forwarder:
             self._scan(now, unix)
             self._guess_rules(now)
         sources: list[Source] = [*self.rings.values(), *self._stand_ins.values()]
-        unmet, waiting = self._unmet(sources), self._ceilings()
+        unmet, waiting, keepers = (
+            self._unmet(sources),
+            self._turns.ceilings(),
+            self._turns.keepers(),
+        )
         self._turn = (self._turn + _MAX_URGENT) % max(1, len(sources))
         rest = min(_LONGEST_REST, _REST_FOR_EACH * len(sources))
         pause, urgent = _IDLE if unmet or waiting else max(_IDLE, rest), 0
@@ -149,7 +154,9 @@ class Forwarder:
             if news is News.URGENT or now >= (source.due if news else source.idle_until):
                 place = source.place
                 session.ceiling = min(unmet.get(place, math.inf), waiting.get(place, math.inf))
-                session.closing = source.finished and place not in unmet
+                # Where rings take turns, some are always on their way to the daemon.
+                stays = source in keepers if place in waiting else place in unmet
+                session.closing = source.finished and not stays
                 self._speak(source, now)
             if session.welcome is not None and source.batches.sealed:
                 pause = min(pause, _AWAITING)
@@ -176,7 +183,10 @@ class Forwarder:
         return False
 
     def _collect(self, source: Source, now: float) -> None:
-        source.refused_at = min(source.refused_at, now) if source.session.refused else math.inf
+        if source.session.refused:
+            source.refused_at = min(source.refused_at, now)
+        elif source.session.welcome is not None:
+            source.refused_at = math.inf
         for action in source.session.take_actions():
             if isinstance(action, Warn):
                 source.tell_writer(action.problem)
@@ -207,16 +217,8 @@ class Forwarder:
         unmet: dict[Place, float] = {}
         for source in sources:
             if source.session.welcome is None and not source.session.refused:
-                sealed = source.batches.sealed
-                since = sealed[0].since if sealed else source.batches.sealed_until
-                unmet[source.place] = min(since, unmet.get(source.place, math.inf))
+                unmet[source.place] = min(source.unsent_since, unmet.get(source.place, math.inf))
         return unmet
-
-    def _ceilings(self) -> dict[Place | None, float]:
-        ceilings: dict[Place | None, float] = {}
-        for place, since in self._waiting.values():
-            ceilings[place] = min(since, ceilings.get(place, math.inf))
-        return ceilings
 
     # The folder
 
@@ -229,33 +231,44 @@ class Forwarder:
         self._note_trouble(self.folder.unwritable(), before)
         self._scanned = now
         self._ignored &= stems
-        self._waiting = {stem: self._waiting[stem] for stem in self._waiting.keys() & stems}
-        opened, most = 0, min(MAX_RINGS, room_for(self._files_each))
-        for stem in sorted(stems - self.rings.keys() - self._ignored):
+        self._turns.keep_only(stems)
+        most, waiting = min(self.max_rings, room_for(self._files_each)), self._turns.waiting
+        new = sorted(stems - self.rings.keys() - waiting.keys() - self._ignored)
+        for stem in new:
             if (parts := spool.parse_stem(stem)) is None:
                 self._ignore(stem, "is not named like a ring")
-            elif len(self.rings) < most and opened < _MAX_OPENED:
-                opened += 1
-                self._open(stem, *parts, now, unix)
-            elif stem not in self._waiting:
+            else:
                 age = max(0.0, unix - spool.birth_date(parts[1]))
-                self._waiting[stem] = parts[0], min(before, now - age)
-                if len(self.rings) >= most:
-                    mend = "; raise the limit on open files" * (most < MAX_RINGS)
-                    crowded = f"over {most:,} rings are open, so verdicts wait for the rest"
-                    self._actions.append(Problem(crowded + mend))
+                waiting[stem] = Waiting(parts[0], min(before, now - age))
+        if len(self.rings) + len(waiting) > most and any(stem in waiting for stem in new):
+            mend = "; raise the limit on open files" * (most < MAX_RINGS)
+            crowded = f"there are over {most:,} rings, so they are read in turn, and verdicts wait"
+            self._actions.append(Problem(crowded + mend))
+        for stem in islice(self._turns.queue(), _MAX_OPENED) if waiting else ():
+            if len(self.rings) >= most and not self._make_room(stem, now):
+                break
+            self._open(stem, now, unix)
 
-    def _open(
-        self, stem: str, place: Place | None, identity: bytes, now: float, unix: float
-    ) -> None:
-        self._waiting.pop(stem, None)
-        path, complain = os.path.join(self.folder.path, stem), partial(self._complain, place)
+    def _make_room(self, stem: str, now: float) -> bool:
+        """Close a ring for this one, if it is time to."""
+        other = self._turns.to_close(stem, now)
+        if other is None or not self.rings[other].drain.save():
+            return False
+        ring = self.rings.pop(other)
+        self._actions.append(HangUp(ring))
+        ring.close()
+        self._turns.send_back(other, ring)
+        return True
+
+    def _open(self, stem: str, now: float, unix: float) -> None:
+        waited, parts = self._turns.waiting.pop(stem), spool.parse_stem(stem)
+        assert parts is not None
+        path, complain = os.path.join(self.folder.path, stem), partial(self._complain, parts[0])
         try:
-            self.rings[stem] = RingSource(
-                path, place, identity, self._key, now, unix, complain, self._daemons
-            )
+            ring = RingSource(path, *parts, self._key, now, unix, complain, self._daemons)
         except Unreadable as problem:
             return self._ignore(stem, str(problem))
+        self.rings[stem], ring.refused_at = ring, waited.refused_at
         self._new[stem] = now + _OWN_RULES_WAIT
 
     def _guess_rules(self, now: float) -> None:

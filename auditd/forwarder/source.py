@@ -39,6 +39,12 @@ class Source:
         """A subclass may have one."""
 
     @property
+    def unsent_since(self) -> float:
+        """The daemon may lack what was recorded after this time."""
+        sealed = self.batches.sealed
+        return sealed[0].since if sealed else self.batches.sealed_until
+
+    @property
     def finished(self) -> bool:
         """It has nothing to say but goodbye."""
         raise NotImplementedError
@@ -80,6 +86,7 @@ class RingSource(Source):
             self.drain.restore(now)
         super().__init__(self.drain, header.place, header.name, key, daemons)
         self.session.welcomed = self.drain.state.welcomed
+        self.opened_at, self.welcomed_at = now, math.inf
         self._lock_at, self._status, self._noted = -math.inf, -1, True
 
     def news(self, now: float) -> News:
@@ -91,6 +98,7 @@ class RingSource(Source):
         drain = self.drain
         if isinstance(message, wire.Welcome):
             drain.meet(message, now)
+            self.welcomed_at = min(self.welcomed_at, now)
             if self._noted:
                 self._ring.write(spool.NOTE.offset, spool.boxed(b""))
                 self._noted = False

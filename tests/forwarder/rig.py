@@ -48,7 +48,7 @@ class Site:
         self.agent.wait("started")
 
     def probe(self, point, **options):
-        probe = Probe(flow="f", point=point, **{"spool": self.folder, **options})
+        probe = Probe(point=point, **{"flow": "f", "spool": self.folder, **options})
         self.world.closers.append(lambda: probe.close(0))
         return probe
 

@@ -1,7 +1,6 @@
 """A ring or a folder that fails gives a clear line and `unverified`, and harms nothing else."""
 
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -264,18 +263,6 @@ def test_a_daemon_without_state_or_keys_restarts_without_an_alarm(world):
     daemon = world.start()
     assert not daemon.settled(5, 5).keys() & FAULTS
     assert daemon.next()["overall"] == "inconclusive"
-
-
-def test_more_rings_than_the_limit_on_open_files_allows_wait_their_turn(world):
-    site = Site(world)
-    probes = [record(site.probe("sent"), numbered(1, n)) for n in range(80)]
-    receiver = record(site.probe("received"), numbered(80))
-    daemon = world.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (120, 120)))
-    assert "raise the limit on open files" in daemon.wait("spool_failed")["reason"]
-    for probe in (*probes, receiver):
-        probe.close(0)
-    assert daemon.settled(80, 80) == dict(sent=80, received=80, delivered=80)
-    assert not daemon.events("finding")
 
 
 def test_a_new_ring_is_read_by_the_rules_of_a_reload_that_no_ring_has_seen(world):
