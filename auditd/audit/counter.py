@@ -93,7 +93,8 @@ class Counter:
         at = -at
 
         def doubt(on: int, reason: str) -> None:
-            head, token = heads[on], b"numbers %d" % next(_doubts)
+            # The count starts again with the daemon, so the time tells a token from stored ones.
+            head, token = heads[on], b"numbers %r %d" % (when.time, next(_doubts))
             news.append(Doubt(token, head.time, reason))
             heads[on] = head._replace(doubts=(*head.doubts, token)[-MAX_HEADS:])
 

@@ -1,5 +1,6 @@
 """Gaps in a sender's numbers, on the real audit with a made-up clock."""
 
+import itertools
 import random
 from collections import Counter
 
@@ -7,7 +8,7 @@ import pytest
 from msgspec import structs
 
 from auditd import config
-from auditd.audit import Audit, gaps
+from auditd.audit import Audit, counter, gaps
 from auditd.audit.actions import Notice
 from auditd.audit.events import Change, PeerEvent, TapRead, tap_specs
 from auditd.fingerprint import Key
@@ -178,6 +179,19 @@ def test_a_topics_first_messages_that_only_the_tap_missed(pause):
     bus.send(messages([702], b"block"))
     assert bus.end()["delivered"] == (4 if pause else 2)
     assert bus.reports[-1].overall == "match"
+
+
+def test_a_doubt_that_is_lifted_after_a_restart_leaves_the_stored_ones(monkeypatch):
+    bus = Bus()
+    monkeypatch.setattr(counter, "_doubts", itertools.count())
+    bus.send(once_each([99, 100]))
+    bus.send(messages([10]), tap=False)
+    bus.send(once_each([11]))  # the new start was missed, which is a doubt for good
+    assert bus.end()["unverified"] == 1
+    monkeypatch.setattr(counter, "_doubts", itertools.count())  # as in a new process
+    bus.send(once_each([5000, 20, 5001]), connection=2)
+    assert "unexpected" not in bus.end()
+    assert bus.reports[-1].overall == "inconclusive"
 
 
 def test_counters_outlast_a_reload():
