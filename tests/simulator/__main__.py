@@ -9,9 +9,9 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.simulator.faults import FAULTS
+from tests.simulator.areas import AREAS, draw
+from tests.simulator.faults_widened import FAULTS
 from tests.simulator.oracle import Violation
-from tests.simulator.scenario import AREAS, draw
 from tests.simulator.world import first_violation, simulate
 
 # A random start is drawn from so many seeds that two runs are unlikely to share any.
@@ -47,8 +47,8 @@ def parse_options():
     parser.add_argument("--seeds", type=int, default=20_000, help="how many to run")
     parser.add_argument("--from", type=int, dest="first", help="the first seed; random by default")
     parser.add_argument("--show", action="store_true", help="print the first seed's timeline")
-    for area, words in AREAS.items():
-        parser.add_argument(f"--{area}", action="store_true", help=f"only seeds with {words}")
+    for name, area in AREAS.items():
+        parser.add_argument(f"--{name}", action="store_true", help=f"only seeds with {area.words}")
     parser.add_argument(
         "--faults", nargs="?", const="", metavar="WORD", help="put known faults into the auditor"
     )

@@ -17,6 +17,8 @@ class Bus:
         self._world, self._clock, self._rng = world, world.clock, world.rng
         self._scenario, self._numbers = world.scenario, itertools.count()
         self.down_until = 0.0
+        self.full_until = 0.0  # the sender's PUB drops all until then, for the tap too
+        self._last_delivery = {}  # for each point of an ordered flow
         self._clock.after(self._rng.uniform(0, 1), self._produce)
         if self._scenario.heartbeat:
             self._clock.after(self._rng.uniform(0, 0.3), self._beat)
@@ -82,6 +84,8 @@ class Bus:
             return
         payload, label = self._payload(topic, word or name), int(self._clock.now)
         passing = Passing("sent", 0.0, payload, name, worker, label)
+        if self._scenario.sequence:
+            return self._send_numbered(passing)
         if self._closed:
             return self._pass(passing)
         if worker.probes and not word and self._rng.random() < self._scenario.retractions:
@@ -93,6 +97,16 @@ class Bus:
         elif not word and self._chance(self._scenario.retries):
             return self._retry(passing)
         self._arrive(passing)
+
+    def _send_numbered(self, passing):
+        passing.worker.numbers.stamp(passing)
+        full = self._clock.now < self.full_until
+        passing.missed = full or self._chance(self._scenario.misses)
+        for_all = full or (passing.missed and self._chance(0.3))
+        if passing.missed:
+            whom = "everyone" if for_all else "the tap"
+            self._clock.note(f"the PUB drops {passing.payload.decode()} for {whom}")
+        self._pass(passing, not for_all)
 
     def _chance(self, share):
         return share > 0 and not self._closed and self._rng.random() < share
@@ -153,8 +167,7 @@ class Bus:
         elif self._clock.now < self.down_until:
             fault = "drop"
         elif rng.random() < self._scenario.faults:
-            # Among copies of one payload, other faults could cancel a loss in a fold or a window.
-            fault = "drop" if b"beat" in sent.payload else rng.choice(_FAULTS)
+            fault = self._draw_fault(sent)
         copies = [(sent.payload, sent.name)]
         if fault is not None:
             self._clock.note(f"the bus to {point}: {fault} {sent.name}")
@@ -164,12 +177,15 @@ class Bus:
                 "duplicate": copies * 2,
                 "corrupt": [(sent.payload + b" changed", sent.name)],
                 "delay": copies,
+                "reorder": copies,
                 "invent": [*copies, (self._payload(chr(sent.payload[0]), ghost), ghost)],
             }[fault]
         for payload, name in copies:
             latency = rng.uniform(0.001, rng.choice([0.02, 0.02, 0.8 * deadline]))
             passing = Passing(point, 0.0, payload, name, None, sent.label, delayed=fault == "delay")
             passing.cause, delay = sent, passing.delayed * (deadline + 4)
+            if self._scenario.ordered and not delay:
+                latency = self._keep_order(point, latency, held_back=fault == "reorder")
             self._world.expect(self._clock.now + latency + delay)
             if not self.queues:
                 self._clock.after(latency + delay, self._deliver, passing)
@@ -178,6 +194,23 @@ class Bus:
                 self._clock.after(delay, self.queues[point].put, passing, latency)
             else:
                 self.queues[point].put(passing, latency)
+
+    def _draw_fault(self, sent):
+        scenario = self._scenario
+        if b"beat" not in sent.payload:
+            return self._rng.choice(_FAULTS + ("reorder",) * 4 * scenario.ordered)
+        if scenario.ids_from and not scenario.folds:
+            return self._rng.choice(["drop", "duplicate"])
+        # Among copies of one payload, other faults could cancel a loss in a fold or a window.
+        return "drop"
+
+    def _keep_order(self, point, latency, *, held_back):
+        """The latency with which a message overtakes none, unless it is one that is held back."""
+        now, last = self._clock.now, self._last_delivery.get(point, 0.0)
+        if held_back:
+            return 0.85 * self._scenario.deadline
+        self._last_delivery[point] = max(last, now + latency) + 1e-5
+        return self._last_delivery[point] - now
 
     def _deliver(self, passing):
         if (worker := self._pick(passing.point)) is None:

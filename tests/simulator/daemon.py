@@ -57,6 +57,7 @@ class Daemon(Process):
         self._written = self.clock.now
         self._connections, self._frames = {}, {}
         self._queues, self._peer_events, self._unstored, self._dark = {}, [], [], {}
+        self._gone = {}  # for each tap, the connections that have ended since it was last read
         self._stall = 0.0
         self._reporting = False
         settings = world.scenario.settings()
@@ -182,22 +183,31 @@ class Daemon(Process):
             return self.after(0.1, self._connect, endpoint)
         worker.connection = Connection(worker, self)
         worker.subscribed = self._dark[endpoint].end = now + self._world.rng.uniform(0, 0.2)
-        self._peer_events.append((endpoint, PeerEvent(Change.JOINED)))
+        self._peer_events.append((endpoint, PeerEvent(Change.JOINED, worker.connection.number)))
 
-    def lose_peer(self, endpoint):
+    def lose_peer(self, connection):
         if self.alive:
-            self._peer_events.append((endpoint, PeerEvent(Change.LEFT)))
+            endpoint = connection.worker.endpoint
+            self._peer_events.append((endpoint, PeerEvent(Change.LEFT, connection.number)))
+            self._gone.setdefault(endpoint, []).append(connection.number)
             self._redial(endpoint, self.clock.now)
 
-    def queue(self, endpoint, passing):
-        self._queues[endpoint].append(passing)
+    def queue(self, connection, passing, revealed):
+        """A tap gets a message, whose number may reveal sends that it missed."""
+        endpoint = connection.worker.endpoint
+        self._queues[endpoint].append((connection.number, passing, revealed))
         self.after(0.002, self._read, endpoint)
 
     def _read(self, endpoint):
-        passings, self._queues[endpoint] = self._queues[endpoint], []
-        self._unstored += passings
-        messages = [passing.payload for passing in passings]
-        self.audit.tap_read(self._specs[endpoint], TapRead(messages, self._now, self._now, True))
+        queued, self._queues[endpoint] = self._queues[endpoint], []
+        messages, counts = [], {}
+        for connection, passing, revealed in queued:
+            self._unstored += [passing, *revealed]
+            messages.append(passing.payload)
+            counts[connection] = counts.get(connection, 0) + 1
+        now, gone = self._now, self._gone.pop(endpoint, ())
+        read = TapRead(messages, now, now, True, counts=list(counts.items()), gone=gone)
+        self.audit.tap_read(self._specs[endpoint], read)
 
     # Timers and signals
 

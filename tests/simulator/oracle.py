@@ -7,6 +7,7 @@
 4. A message is `unverified` only if evidence from around its own time is really missing.
 5. While a receiver is behind, the report is `pending`, and says how far.
 6. Each discard is counted and listed once, with its reason.
+7. In an ordered flow, the messages that were overtaken are `reordered`, and no others are.
 """
 
 import copy
@@ -30,6 +31,10 @@ def require(condition, problem):
         raise Violation(problem)
 
 
+def _time(date):
+    return datetime.fromisoformat(date).timestamp() - EPOCH
+
+
 class Said:
     """What the log has said of one pair, less what it has withdrawn."""
 
@@ -39,14 +44,25 @@ class Said:
         self.unbalanced_ever = False  # a fold or a window has had a verdict without names
         self.overdue = set()  # unverified, and then received late
         self.discards = Counter()  # by name
+        self.reordered = Counter()
         self.entries = 0
         self.report = self.checked = None
+
+    def of(self, message):
+        """How many of its copies are said to be of each kind."""
+        counts = Counter()
+        for name in message.names:
+            counts.update(self.named.get(name, ()))
+        return counts
 
     def take(self, line):
         kind, outcome = line["kind"], line.get("outcome")
         if kind == "discarded":
             for message in line["messages"]:
                 self.discards[message["id"]] += message["copies"]
+            return
+        if kind == "reordered":
+            self.reordered.update(message["id"] for message in line["messages"])
             return
         if outcome == "late" and kind != "unverified":
             return
@@ -95,13 +111,15 @@ class Oracle:
 
     def check_report(self, made, report, news):
         said = self._said[report["point"]]
-        until = datetime.fromisoformat(report["verified_until"]).timestamp() - EPOCH
+        until = _time(report["verified_until"])
         require(abs(made - until - report["lag"]) < 0.01, "lag is not the age of verified_until")
         before, said.report = said.report["totals"] if said.report else {}, report
         require(all(report["totals"][name] >= n for name, n in before.items()), "a total fell")
         if self._scenario.duration is None:  # what passes after a run's end is never judged
             self._check_lag(made, report)
         for line in news:
+            if self._scenario.sequence:
+                self._name_numbers(self._pair(report["point"]), line)
             said.take(line)
         patient = self._scenario.patient and "behind" in report
         if not (news or patient) and said.checked == (until // 1, report["overall"]):
@@ -111,12 +129,46 @@ class Oracle:
         for line in news:
             if line["kind"] == "discarded":
                 self._check_discards(pair, said, line)
+            elif line["kind"] == "reordered":
+                self._check_reordered(pair, said, line)
             elif line["event"] == "finding":
                 self._check_finding(pair, said, line, made)
         if patient:
             self._check_backlog(pair, said, made, until, news)
         # A tap's copy takes a moment to come.
         self._check_covered(pair, said, until - 0.02, made, report["overall"] == "match")
+
+    def _name_numbers(self, pair, line):
+        for named in line["messages"]:
+            if (named["id"] or "").isdigit():
+                named["id"] = pair.name_of(named, _time(named["seen"]) + 0.001)
+
+    def _check_reordered(self, pair, said, line):
+        for named in line["messages"]:
+            if named["id"] is None:
+                require(self._new_rules, "7: a reordered message has no name")
+                continue
+            message = pair.called(named["id"])
+            true = message is not None and pair.order.may_be_overtaken(message)
+            require(true, f"7: {named['id']} is said to be reordered, which is false")
+            once = said.reordered[named["id"]] <= len(message.sends)
+            require(once, f"7: {message.name} is reordered too often")
+
+    def _check_order_covered(self, pair, said, until, matching):
+        order = pair.order
+        for message in map(pair.called, order.overtaken):
+            seen = [m for m in order.witnesses(message) if pair.in_plain_sight(m)]
+            if message.last > until or not (seen and pair.in_plain_sight(message)):
+                continue
+            cleared = message.first <= self._truth.acknowledged
+            require(
+                cleared or not matching, f"1: overall is match, but {message.name} was overtaken"
+            )
+            # Each of these makes the daemon forget the order of all that awaits its verdict.
+            dark = any(end > message.first for _, end in pair.darkness)
+            forgotten = dark or order.several_sources or self._scenario.folds
+            found = said.reordered[message.name] or said.reordered[None]
+            require(found or forgotten, f"7: {message.name} was overtaken, and is not reordered")
 
     def _check_lag(self, made, report):
         scenario, lag = self._scenario, report["lag"]
@@ -141,7 +193,7 @@ class Oracle:
             if message.due(send) > made:
                 oldest = min(oldest, send.arrived)
             elif calm and pair.backlog.has_started(send) + bound < made and not scenario.folds:
-                judged = said.named[message.name].total() or said.unbalanced_ever
+                judged = said.of(message).total() or said.unbalanced_ever
                 require(judged, f"3: {message.name} was skipped, and has no verdict")
         status, behind = report["status"], report["behind"]
         if (age := made - oldest) > scenario.deadline + 0.1:
@@ -161,11 +213,10 @@ class Oracle:
             if named["id"] is None:
                 require(self._scenario.windowed or self._new_rules, "6: a discard has no name")
                 continue
-            message = pair.messages.get(named["id"])
+            message = pair.called(named["id"])
             made = pair.listed(message) if message else []
-            require(
-                said.discards[named["id"]] <= len(made), f"6: {named['id']} is listed too often"
-            )
+            listed = said.discards[named["id"]]
+            require(listed <= len(made), f"6: {named['id']} is listed too often")
             require(named["reason"] in [p.discard for p in made], "6: a discard has another reason")
 
     def _check_finding(self, pair, said, line, made):
@@ -176,16 +227,18 @@ class Oracle:
             if named["id"] is None:
                 require(self._scenario.windowed or self._new_rules, "3: a message has no name")
                 continue
-            require(message := pair.messages.get(named["id"]), f"2: {named['id']} never passed")
+            require(message := pair.called(named["id"]), f"2: {named['id']} never passed")
             if line["kind"] == "unverified":
-                self._check_doubt(pair, said, message)
+                # What the receiver alone got is in doubt until a gap shows, which is checked last.
+                if not message.missed:
+                    self._check_doubt(pair, said, message)
             elif not pair.unknowable(message, made):
                 self._check_true(pair, said, message, now)
         if line["omitted"] and not any(pair.unknowable(m, made) for m in pair.messages.values()):
             self._check_unnamed(pair, line["kind"])
 
     def _check_true(self, pair, said, message, now):
-        scenario, records, counts = self._scenario, message.records, said.named[message.name]
+        scenario, records, counts = self._scenario, message.records, said.of(message)
         unawaited = any(p.unawaited for p in records)
         if said.entries > scenario.max_tracked or (self._new_rules and unawaited):
             return  # past the stated limits of what can be resolved
@@ -229,13 +282,13 @@ class Oracle:
             return
         if message.follows_discard:
             return
-        if not message.recurs and any(p.arrived is None for p in message.records):
+        if any(p.arrived is None for p in (message.missed if message.recurs else message.records)):
             return
         require(pair.in_the_dark(message), f"4: {message.name} is unverified in full sight")
         if message.name == "beat" and not message.may_wait:
             sides = message.sends, message.receipts
             copies = max(sum(pair.around_the_dark(p.time, p.time) for p in side) for side in sides)
-            excused = said.named["beat"]["unverified"]
+            excused = said.of(message)["unverified"]
             require(excused <= copies, f"4: {excused} beats are excused by {copies} in the dark")
 
     def _check_unnamed(self, pair, kind):
@@ -251,18 +304,24 @@ class Oracle:
             require(pair.faulty or pair.darkness, "4: unverified in full sight")
 
     def _check_covered(self, pair, said, until, made, matching):
+        if self._scenario.ordered:
+            self._check_order_covered(pair, said, until, matching)
         for name, message in pair.suspects.items():
             missing, extra = pair.faults(message, until) if message.first <= until else (0, 0)
             if not (missing or extra) or pair.unknowable(message, made - 0.5):
                 continue
             cleared = message.first <= self._truth.acknowledged
             require(cleared or not matching, f"1: overall is match over a fault of {name}")
-            counts = said.named[name]
+            counts = said.of(message)
             cut_short = self._scenario.duration or self._skips_discards or message.follows_discard
             incomplete = pair.in_the_dark(message) or (cut_short and counts["unverified"])
             nameless = said.unbalanced_ever or None in said.named or pair.may_be_allowed(message)
             nameless |= pair.may_roll(message)
-            if incomplete or nameless or (name in said.overdue and until < math.inf):
+            if (
+                incomplete
+                or nameless
+                or (said.overdue.intersection(message.names) and until < math.inf)
+            ):
                 continue
             found = counts["lost"] + counts["corrupted"], sum(counts[kind] for kind in _EXTRA)
             problem = f"3: {name} has {missing} missing and {extra} extra, not {dict(+counts)}"
@@ -283,7 +342,7 @@ class Oracle:
             known = [m for m in pair.messages.values() if not pair.unknowable(m, now)]
             for message in known:
                 self._check_true(pair, said, message, now)
-                if said.named[message.name]["unverified"] > 0:
+                if said.of(message)["unverified"] > 0:
                     self._check_doubt(pair, said, message)
             self._check_all_discards(pair, said)
             if self._truth.acknowledged == -math.inf:
@@ -302,7 +361,8 @@ class Oracle:
         for name, message in pair.messages.items():
             made = [p for p in pair.listed(message) if p.arrived and p.time > pair.began]
             due = sum(not pair.rules_were_old(p) for p in made)
-            require(said.discards[name] >= due, f"6: a discard of {name} is not listed")
+            listed = sum(said.discards[each] for each in message.names)
+            require(listed >= due, f"6: a discard of {name} is not listed")
 
     def _check_record(self, point, pair, said):
         """Every probe has been heard, and every finding could be resolved."""
@@ -325,5 +385,10 @@ class Oracle:
         # Without names, neither a discard nor an unconfirmed send can be told from a loss.
         discards = any(m.discards for m in pair.messages.values())
         changed |= said.unbalanced_ever and bool(discards or truth.unsent)
-        if not (pair.faulty or gaps or rolled or changed or folded):
+        # The last numbers that the tap missed never show as a gap.
+        gaps |= any(
+            p.arrived is None for m in pair.suspects.values() for p in m.missed if m.receipts
+        )
+        unordered = pair.order.several_sources or (scenario.ordered and scenario.folds)
+        if not (pair.faulty or gaps or rolled or changed or folded or unordered):
             require(overall in ("match", "idle"), f"2: overall stays {overall}")

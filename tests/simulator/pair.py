@@ -1,109 +1,15 @@
-"""The truth about one pair of points, and what an auditor can be expected to know of it.
-
-Messages with one payload and one id are interchangeable, so they are counted and not followed.
-"""
+"""The truth about one pair of points, and what an auditor can be expected to know of it."""
 
 import math
 from functools import cached_property
 
 from tests.simulator.backlog import Backlog
+from tests.simulator.message import Message, Pool
+from tests.simulator.order import Order
 
 # How far beyond a deadline "around its own time" reaches: the allowance of a blind span, and the
 # time that one batch or window may cover.
 AROUND = 2.0
-
-
-def _unmatched(sends, receipts, due):
-    """How many of each are left, when as many as can be are paired within the deadline."""
-    pairs, waiting = 0, list(sends)
-    for receipt in receipts:
-        while waiting and due(waiting[0]) < receipt.time:
-            waiting.pop(0)
-        if waiting and waiting[0].time <= receipt.time:
-            waiting.pop(0)
-            pairs += 1
-    return len(sends) - pairs, len(receipts) - pairs
-
-
-class Message:
-    """All that passed under one name at the two points of a pair."""
-
-    def __init__(self, name, before, after):
-        self.name, self.records = name, before + after
-        self.sends = [
-            p for p in before if not (p.failed or p.retraction or p.withheld or p.discard)
-        ]
-        self.receipts = [p for p in after if not p.discard]
-        self.discards = [p for p in self.records if p.discard]
-        # Discards that stand in for receipts, and records that only a discard takes back.
-        self.rejections = [p for p in after if p.discard and not p.withheld]
-        self.withheld = [p for p in before if p.withheld]
-        # Its pair sets these. Around a reload, a setting may have applied and yet not for sure.
-        self.due = None
-        self.may_wait = self.must_wait = self.may_repeat = self.repeats = False
-        self.first = min(p.time for p in self.records)
-        self.blurred = min(p.blurred for p in self.records)
-        self.last = max(p.time for p in self.records)
-        sent = len(self.sends) + sum(not p.discard for p in self.withheld)
-        self.recurs = sent > 1 or name.startswith("beat")
-        # It was sent once and received once.
-        self.plain = len(self.records) == 2 and len(self.sends) == len(self.receipts) == 1
-
-    @property
-    def sound(self):
-        """It was sent once, and the bus delivered it once, unchanged and without a delay."""
-        if not self.plain:
-            return False
-        send, receipt = self.records
-        return send.payload == receipt.payload and send.time < receipt.time and not receipt.delayed
-
-    @property
-    def follows_discard(self):
-        """At least once, such a send may be a repeat or a new try, and nobody can tell which."""
-        discarded = min((p.time for p in self.discards), default=math.inf)
-        return self.may_repeat and any(send.time > discarded for send in self.sends)
-
-    def by_payload(self):
-        for payload in {p.payload for p in self.records}:
-            sends = [p for p in self.sends if p.payload == payload]
-            yield sends, [p for p in self.receipts if p.payload == payload]
-
-    def certain(self, until):
-        """The copies that had passed by a time, and are missing or extra in any pairing."""
-        missing = extra = 0
-        for sends, receipts in self.by_payload():
-            sent = sum(p.time <= until for p in sends)
-            # Nobody can tell which copy a discard was of, nor whether that was recorded.
-            accounted = len(receipts) + len(self.discards)
-            missing += max(0, (min(1, sent) if self.may_repeat else sent) - accounted)
-            if not (self.may_repeat and sends):
-                had = len(sends) + len(self.withheld)
-                extra += max(0, sum(p.time <= until for p in receipts) - had)
-        return missing, extra
-
-    def possible(self, now=math.inf):
-        """The most that may be called lost, and extra. A late receipt is no second fault."""
-        lost = extra = 0
-        for sends, receipts in self.by_payload():
-            rejected = sum(p.payload == sends[0].payload for p in self.rejections) if sends else 0
-            overdue = [p for p in sends if self.due(p) <= now]
-            if self.repeats:
-                lost += bool(overdue and not (receipts or rejected))
-            else:
-                lost += max(0, _unmatched(overdue, receipts, self.due)[0] - rejected)
-            if self.may_repeat:
-                extra += max(0, len(receipts) - bool(sends))
-            elif self.recurs:
-                extra += _unmatched(sends, receipts, self.due)[1]
-            else:
-                extra += max(0, len(receipts) - len(sends))
-        return lost, extra
-
-    def amends(self):
-        """Records that come too late to prevent a finding, and withdraw it."""
-        due = min(map(self.due, self.sends), default=math.inf)
-        late = [p for p in self.rejections + self.receipts * self.may_repeat if p.time > due]
-        return late + [p for p in self.withheld if p.discard]
 
 
 class Pair:
@@ -121,17 +27,18 @@ class Pair:
         # The messages that may have a fault, which are all but those that are `sound`.
         self.suspects = {}
         self._passings_read, self._switched = 0, {}
+        self._beats = {}  # each heartbeat by itself, if ids are first given late
 
     def update(self, *, final=False):
         """With `final`, no more evidence will come."""
-        scenario, truth, point = self._scenario, self._truth, self._point
-        for name in ("backlog", "_window_ends", "_ids_came_late"):
+        truth, point = self._truth, self._point
+        for name in ("backlog", "order", "_window_ends", "_ids_came_late"):
             self.__dict__.pop(name, None)  # these are worked out again when they are next needed
         self._learned_at = {}
         self._read_passings()
         if self._switched != truth.switched:
             self._switched = dict(truth.switched)
-            for message in self.messages.values():
+            for message in [*self.messages.values(), *self._beats.values()]:
                 self._apply_settings(message)
         self.began = self._began()
         # The times from which its evidence is missing, or for now seems to be.
@@ -144,6 +51,8 @@ class Pair:
             self.darkness.append((-math.inf, self.began))
         if truth.rules_changed is not None:
             self.darkness.append((-math.inf, self._learned(truth.rules_changed)))
+        if self._beats:
+            self._pool_beats()
 
     def _read_passings(self):
         truth, place = self._truth, self._scenario.places[self._point]
@@ -152,12 +61,51 @@ class Pair:
         for name in dict.fromkeys(p.name for p in news if p.point in self._points):
             sends = [p for p in before.get(name, ()) if p.payload.startswith(place.topics or b"")]
             if sends or name in after:
-                message = self.messages[name] = Message(name, sends, after.get(name, []))
+                message = Message(name, sends, after.get(name, []))
                 self._apply_settings(message)
-                if message.sound:
-                    self.suspects.pop(name, None)
-                else:
-                    self.suspects[name] = message
+                self._keep(message)
+                if self._ids_from and b"beat" in message.payload:
+                    self._beats[name] = message
+
+    def _keep(self, message):
+        self.messages[message.name] = message
+        if message.sound:
+            self.suspects.pop(message.name, None)
+        else:
+            self.suspects[message.name] = message
+
+    def _drop(self, name):
+        self.messages.pop(name, None)
+        self.suspects.pop(name, None)
+
+    @cached_property
+    def _ids_from(self):
+        """From this time on, both points give ids."""
+        return max(self._scenario.ids_from.get(point, 0) for point in self._points)
+
+    def _pool_beats(self):
+        """A copy without an id matches any.
+
+        If one from the time of such copies lacks its half, it may take that of any other, and then
+        only their number can be judged. Otherwise each later heartbeat is judged by its id.
+        """
+        beats = list(self._beats.values())
+        anonymous = (m.last for m in beats if any(p.anonymous for p in m.records))
+        mixed_until = max([self._ids_from, *anonymous]) + self._scenario.deadline + AROUND
+        pooled = [beat for beat in beats if beat.first <= mixed_until]
+        if not all(beat.sound and self.in_plain_sight(beat) for beat in pooled):
+            pooled = beats
+        for beat in beats:
+            self._keep(beat)
+        for beat in pooled:
+            self._drop(beat.name)
+        if pooled:
+            self._apply_settings(pool := Pool("beat", pooled))
+            self._keep(pool)
+
+    def called(self, name):
+        """The message that a finding means by this name, if any passed."""
+        return self.messages.get(name) or (self.messages["beat"] if name in self._beats else None)
 
     def _apply_settings(self, message):
         scenario = self._scenario
@@ -183,6 +131,12 @@ class Pair:
         since = max([since, *(self._learned(time) + 1 for time in reloads if time is not None)])
         messages = self.messages.values() if scenario.durable else ()
         return Backlog(messages, scenario.deadline, scenario.patience, since, scenario.folds)
+
+    @cached_property
+    def order(self):
+        points = self._points[::-1] if self._scenario.ordered else (None, None)
+        records = [[p for p in self._truth.in_order if p.point == point] for point in points]
+        return Order(self.messages, records, self._scenario.deadline)
 
     def _applies(self, setting, now_on, message):
         """Whether it may have been on for a message's verdict, and whether it surely was."""
@@ -257,6 +211,12 @@ class Pair:
                 ]
             )
         return self.around_the_dark(first, last)
+
+    def in_plain_sight(self, message):
+        """It passed after the audit began, and the daemon had reason to wait for all of it."""
+        awaited = all(p.arrived and not p.unawaited for p in message.records)
+        began = self.began + 0.3 if self.darkness else -math.inf
+        return awaited and message.first > began and not self.in_the_dark(message)
 
     def unreceived(self, time):
         """Messages that the daemon has known since this time to be sent once, with patience."""
@@ -343,6 +303,8 @@ class Pair:
             and self._ids_came_late
         ):
             return True
+        if self._scenario.sequence and self._has_twin(message):
+            return True
         if any(p.unconfirmed for p in records) and message.possible()[0]:
             return True
         if 2 * sum(bool(p.discard) for p in message.withheld) < len(message.withheld):
@@ -351,6 +313,31 @@ class Pair:
         if out and any(p in out for p in message.amends()):
             return True
         return any(p.unawaited or p.retraction or self._truth.loss_unnoticed for p in out)
+
+    def _has_twin(self, message):
+        """A receipt does not say who sent it, so it may fill another publisher's gap."""
+        if message.sound or not message.sends:
+            return False
+        own = message.sends[0]
+        return any(
+            (send.topic, send.number) == (own.topic, own.number)
+            and send.worker.slot != own.worker.slot
+            and bool(message.missed or other.missed)
+            for other in self.suspects.values()
+            for send in other.sends
+        )
+
+    def name_of(self, named, seen):
+        """The name of a send that a finding knows only by its number and its source."""
+        sends = [
+            send
+            for message in self.suspects.values()
+            for send in message.missed
+            if named["id"] == str(send.number)
+            and named["source"] == f"{send.worker.endpoint}, topic {send.topic}"
+            and send.time <= seen
+        ]
+        return max(sends, key=lambda send: send.time).name if sends else named["id"]
 
     def may_be_allowed(self, message):
         """By window, an extra receipt may be a duplicate that no probe is left to tell of."""
@@ -362,7 +349,7 @@ class Pair:
 
     @property
     def faulty(self):
-        return any(any(m.possible()) for m in self.messages.values())
+        return any(any(m.possible()) for m in self.messages.values()) or bool(self.order.overtaken)
 
     def faults(self, message, until):
         """The certain faults that passed after the audit began: missing or late, and extra."""
@@ -371,6 +358,14 @@ class Pair:
         missing += self._certainly_late(message, until)
         if not (missing or extra):
             return 0, 0
+        if message.missed:
+            # A gap shows only with the next number, and a change to such a message never does.
+            hidden = sum((p.arrived or math.inf) >= until for p in message.missed)
+            changed = sum(p.cause.missed and p.payload != p.cause.payload for p in message.receipts)
+            missing, extra = (
+                max(0, missing - hidden - changed),
+                max(0, extra - changed) * (not hidden),
+            )
         if scenario.allow_duplicates and all(sends for sends, _ in message.by_payload()):
             extra = 0
         if self.may_roll(message):
@@ -388,7 +383,7 @@ class Pair:
         scenario = self._scenario
         if message.recurs or scenario.windowed or scenario.folds or len(message.records) != 2:
             return False
-        if message.may_wait or message.may_repeat or message.discards:
+        if message.may_wait or message.may_repeat or message.discards or message.missed:
             return False
         send, receipt = message.records
         sharp = all(p.worker.resumes < send.time - 2 and not p.queued for p in message.records)

@@ -35,13 +35,15 @@ class Roster:
         if isinstance(message, wire.Hello):
             if message.welcomed and (known is None or any(self._erased(worker, message))):
                 self._truth.loss_unnoticed, self._truth.loss_told = False, self._clock.now
+            # A ring says hello at each of its turns, which is no reason for verdicts to be late.
+            if known is None or known.dark or self._scenario.max_rings is None:
+                self._truth.disturb(self._clock.now)
             if known is None:
                 self._meet(worker)
             known = self._known.setdefault(worker, Acquaintance(promised=worker.born))
             if known.dark is not None:
                 known.dark.end = min(known.dark.end, self._clock.now)
                 known.dark.lifted, known.dark = self._clock.now, None
-            self._truth.disturb(self._clock.now)
         if known is not None and known.dark is None:
             known.silence, known.promised = 0.0, max(known.promised, completes)
 

@@ -27,24 +27,8 @@ MISFORTUNES = {
     "outage of the bus": 2,
 }
 OF_SPOOLS = {"kill agent": 4, "pause agent": 1, "kill worker": 4, "damage ring": 1}
-OF_QUEUES = {
-    "stall consumer": 4,
-    "lag consumer": 3,
-    "trim backlog": 4,
-    "replay": 2,
-    "pause consumer": 1,
-    "replace consumer": 1,
-    "kill consumer": 1,
-    "cut sender": 1.5,
-    "switch patience": 0.7,
-    "switch delivery": 0.7,
-}
-# Only some seeds have each of these, and the command has a flag to run only those.
-AREAS = {
-    "queues": "queues, discards or wildcards",
-}
 # What splits a topic's words, and a pattern for the second of three.
-_SYNTAXES = {"mqtt": ("/", b"+/%b/#"), "nats": (".", b"*.%b.>"), "amqp": (".", b"#.%b.*")}
+SYNTAXES = {"mqtt": ("/", b"+/%b/#"), "nats": (".", b"*.%b.>"), "amqp": (".", b"#.%b.*")}
 
 
 @dataclass
@@ -86,6 +70,13 @@ class Scenario:
     retries: float = 0.0  # a share of the sends
     discards: float = 0.0  # a share of the messages at each point
     syntax: str = "prefix"
+    # The sender numbers its messages, and its bodies "differ" or "repeat" when it counts again.
+    sequence: str | None = None
+    misses: float = 0.0  # a share of the sends, which the sender's PUB drops for the tap
+    ordered: bool = False
+    # For each point, the time from which its programs give ids.
+    ids_from: dict[str, float] = field(default_factory=dict)
+    max_rings: int | None = None  # that the forwarder reads at once
     # What reloads change.
     patient: bool = False
     at_least_once: bool = False
@@ -96,12 +87,21 @@ class Scenario:
     def folds(self):
         return self.small_buffers or self.max_tracked < 1000
 
+    @property
+    def has_taps(self):
+        return any(place.tapped for place in self.places.values())
+
+    def befall(self, rng, kinds):
+        """Add these misfortunes, at random times."""
+        more = [(rng.uniform(0.2, TRAFFIC - 1), kind) for kind in kinds]
+        self.misfortunes = sorted(self.misfortunes + more)
+
     def payload(self, topic, word):
         """It starts with its topic, for the oracle. A wildcard has to find that further on."""
         if self.syntax == "prefix":
             return f"{topic} {word}".encode()
         decoy = "x" if topic == "y" else "y"
-        return _SYNTAXES[self.syntax][0].join([f"{topic} {word} ", topic, decoy]).encode()
+        return SYNTAXES[self.syntax][0].join([f"{topic} {word} ", topic, decoy]).encode()
 
     def settings(self):
         points = {}
@@ -110,13 +110,15 @@ class Scenario:
                 taps = tuple(f"{name}/{n}" for n in range(place.workers if place.tapped else 0))
                 topics = place.topics
                 if self.syntax != "prefix":
-                    topics = tuple(_SYNTAXES[self.syntax][1] % topic for topic in topics)
+                    topics = tuple(SYNTAXES[self.syntax][1] % topic for topic in topics)
                 points[name] = Point(place.after, taps, sources=place.workers, topics=topics)
-        read = self.ids == "read" or any(place.tapped for place in self.places.values())
+        read = self.ids == "read" or self.has_taps or any(self.ids_from.values())
         flow = Flow(
             points,
             deadline=self.deadline,
             id=r"regex:^\w+ (\S+)" if read else None,
+            sequence=r"regex:#(\d+)" if self.sequence else None,
+            ordered=self.ordered,
             max_named=self.max_named,
             max_tracked=self.max_tracked,
             duplicates="allow" if self.allow_duplicates or self.at_least_once else "fault",
@@ -129,7 +131,8 @@ class Scenario:
         return Settings({"f": flow}, INTERVAL, probes=Probes("", None, self.timeout))
 
 
-def draw(seed):
+def draw_plain(seed):
+    """The scenario before `areas.py` adds to it."""
     rng = random.Random(f"scenario {seed}")
 
     def chance(share):
@@ -171,34 +174,5 @@ def draw(seed):
     if evidence != "taps" and chance(0.35):
         scenario.spooled = True
         kinds = rng.choices(list(OF_SPOOLS), list(OF_SPOOLS.values()), k=rng.choice([0, 1, 2, 3]))
-        more = [(rng.uniform(0.2, TRAFFIC - 1), kind) for kind in kinds]
-        scenario.misfortunes = sorted(scenario.misfortunes + more)
-    # A stream of its own leaves the other seeds as they are.
-    if (rng := random.Random(f"queues {seed}")).random() < 0.35:
-        _add_queues(scenario, rng)
+        scenario.befall(rng, kinds)
     return scenario
-
-
-def _add_queues(scenario, rng):
-    scenario.areas.add("queues")
-    scenario.syntax = rng.choice(["prefix", *_SYNTAXES])
-    scenario.durable = not scenario.windowed and rng.random() < 0.85
-    scenario.discards = rng.choice([0, 0, 0.1]) if scenario.durable else rng.choice([0.03, 0.15])
-    if not scenario.durable:
-        return
-    scenario.patience = rng.choice([3.0, 6.0, 600.0, 600.0])
-    scenario.patient, scenario.at_least_once = rng.choice(
-        [(True, False), (True, False), (True, True), (True, True), (False, True)]
-    )
-    scenario.retries = rng.choice([0, 0.05, 0.2]) * scenario.at_least_once
-    scenario.old_backlog = rng.choice([0, 0, 0, 5]) * scenario.patient
-    if rng.random() < 0.1 and not scenario.allow_duplicates:
-        scenario.max_tracked = 40
-    kinds = rng.choices(list(OF_QUEUES), list(OF_QUEUES.values()), k=rng.choice([1, 2, 2, 3, 4]))
-    kinds = [
-        kind for at, kind in enumerate(kinds) if "switch" not in kind or kind not in kinds[:at]
-    ]
-    if "switch patience" in kinds:
-        scenario.patient, scenario.old_backlog = rng.random() < 0.5, 0
-    more = [(rng.uniform(0.2, TRAFFIC - 1), kind) for kind in kinds]
-    scenario.misfortunes = sorted(scenario.misfortunes + more)

@@ -16,6 +16,8 @@ from tests.simulator.clock import Process
 from tests.simulator.workers import Connection, Link, Worker
 
 _WAKE = 0.06
+# A forwarder has this long to tell the daemon of a new ring, and this long to find its way back.
+_MEETING, _RECOVERY = 0.4, 1.5
 _REGION = 64 << 10
 
 
@@ -26,11 +28,39 @@ class Machine:
         self.world, self.link, self.skew = world, Link(world.rng), world.rng.uniform(100, 1e5)
         self.folder = tempfile.mkdtemp(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None)
         self.workers = {}  # by identity
+        self._read_at = self._troubled_at = 0.0
+        self._passings_read = 0
         self.agent = Agent(self)
 
     @property
     def now(self):
         return self.world.clock.now + self.skew
+
+    def note_reading(self):
+        """The agent has had a turn.
+
+        Verdicts wait for the rings that a forwarder has no room for. So while it can reach the
+        daemon, what they hold is awaited, though the daemon has not met them.
+        """
+        world, now = self.world, self.world.clock.now
+        if world.scenario.max_rings is None:
+            return
+        daemon, passings = world.daemon, world.truth.in_order
+        away = daemon is None or not daemon.alive or now < daemon.resumes
+        if (
+            away
+            or now < max(self.link.cut_until, self.link.slow_until)
+            or now - self._read_at > 2 * _WAKE
+            or self.agent.doomed
+        ):
+            self._troubled_at = now
+        self._read_at = now
+        for passing in passings[self._passings_read :]:
+            if passing.time > now - _MEETING:
+                break
+            self._passings_read += 1
+            if passing.worker.born > self._troubled_at + _RECOVERY:
+                passing.unawaited = False
 
     def kill_agent(self, seconds):
         if self.agent.alive:
@@ -78,7 +108,7 @@ class Spooler(Worker):
 
     def record(self, passing):
         scenario, ring = self.world.scenario, self._ring
-        given = None if scenario.ids == "read" else passing.name
+        given = self.given_id(passing)
         message = passing.payload, given, passing.label if scenario.windowed else None
         if passing.discard:
             frames = [passing.discard.encode(), passing.payload]
@@ -164,6 +194,8 @@ class Agent(Process):
         folder = Folder(machine.folder)
         folder.claim()
         self.forwarder = Forwarder(folder, self._world.key, machine.now)
+        if most := self._world.scenario.max_rings:
+            self.forwarder.max_rings = most
         self._attempts, self._connections, self._sources = {}, {}, {}
         self.doomed = self.downtime = None
         self.after(0, self._tick)
@@ -191,6 +223,7 @@ class Agent(Process):
             except _Killed:
                 return self.kill()
         self._act()
+        self._machine.note_reading()
         self.after(_WAKE, self._tick)
 
     def _forward(self, now):

@@ -3,22 +3,23 @@ from pathlib import Path
 
 import pytest
 
-from tests.simulator import backlog, oracle, pair, truth
-from tests.simulator.faults import FAULTS
+from tests.simulator import backlog, message, oracle, order, pair, truth
+from tests.simulator.faults_widened import FAULTS
 from tests.simulator.world import first_violation, simulate
 
 SEEDS, SHARE = 300, 25
+AREAS = ["queues", "crowded"]
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, SHARE))
 def test_every_report_is_right(first):
-    worlds = [simulate(seed) for seed in range(first, first + SHARE)]
+    worlds = [simulate(seed, AREAS) for seed in range(first, first + SHARE)]
     assert sum(world.oracle.messages for world in worlds) > 10 * SHARE
 
 
 @pytest.mark.parametrize("seed", [6843, 13716, 15337, 16641, 17671])
 def test_a_rare_seed_that_found_a_fault(seed):
-    assert simulate(seed, thorough=True).oracle.messages
+    assert simulate(seed, ["queues"], thorough=True).oracle.messages
 
 
 def test_a_seed_replays_exactly():
@@ -41,7 +42,7 @@ def test_a_failure_has_its_seed_and_a_timeline():
     assert f"seed {seed}, at " in str(failure.value) and "the daemon starts" in str(failure.value)
 
 
-@pytest.mark.parametrize("module", [oracle, pair, backlog, truth])
+@pytest.mark.parametrize("module", [oracle, pair, message, backlog, order, truth])
 def test_the_oracle_uses_nothing_of_the_product(module):
     nodes = ast.walk(ast.parse(Path(module.__file__).read_text()))
     imports = [ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom)]

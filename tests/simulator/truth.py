@@ -35,6 +35,17 @@ class Passing:
     arrived: float | None = None
     # The daemon had no reason to wait for its evidence, at some time before that came.
     unawaited: bool = False
+    # Its program gave no id with it, though it does so later.
+    anonymous: bool = False
+    # With `sequence`: its number, and the send that had the number before.
+    number: int | None = None
+    previous: "Passing | None" = None
+    # The tap did not get its copy. It has then `arrived` once a gap in the numbers has shown it.
+    missed: bool = False
+
+    @property
+    def topic(self):
+        return self.payload[:1].decode()
 
 
 @dataclass(eq=False)

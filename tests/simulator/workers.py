@@ -8,6 +8,7 @@ from auditd.probe.outbox import Outbox
 from auditd.probe.session import Redial, Session, Warn
 from auditd.protocol import wire
 from tests.simulator.clock import Process
+from tests.simulator.numbers import Numbers
 
 # A real probe's thread wakes twice as often. This is as if on a busy machine, and halves the work.
 _WAKE = 0.11
@@ -31,6 +32,7 @@ class Connection:
         self.worker, self.daemon, self.open = worker, daemon, True
         self.client = agent or worker
         self.route = f"{worker.name} {worker.clock.now}".encode()
+        self.number = next(worker.world.connections)
         self._last = {self.client: 0.0, daemon: 0.0}
 
     def carry(self, to, action, *arguments):
@@ -56,6 +58,12 @@ class Worker(Process):
         """Its evidence may yet come."""
         return self.probes and self.alive
 
+    def given_id(self, passing):
+        """The id that the application gives to its probe, if any."""
+        scenario = self.world.scenario
+        passing.anonymous = passing.time < scenario.ids_from.get(self.point, 0)
+        return None if scenario.ids == "read" or passing.anonymous else passing.name
+
     def kill(self):
         self.clock.note(f"{self.name} is killed")
         self.alive = self.working = False
@@ -79,19 +87,27 @@ class Publisher(Worker):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.endpoint, self.subscribed = f"{self.point}/{self.slot}", math.inf
+        self.numbers = Numbers(self)
 
     def record(self, passing):
         connection = self.connection
-        if connection and self.clock.now >= self.subscribed:
-            daemon = connection.daemon
-            # It fills up behind a daemon that has been stopped for long.
-            if daemon.resumes > self.clock.now > daemon.paused_at + 0.7 and self.slot == 0:
-                return
-            self.clock.after(0.005, self._publish, connection, passing)
+        if passing.missed or not connection or self.clock.now < self.subscribed:
+            return self._miss(passing)
+        daemon = connection.daemon
+        # It fills up behind a daemon that has been stopped for long.
+        if daemon.resumes > self.clock.now > daemon.paused_at + 0.7 and self.slot == 0:
+            return self._miss(passing)
+        self.clock.after(0.005, self._publish, connection, passing)
 
     def _publish(self, connection, passing):
-        if connection.open:
-            connection.daemon.queue(self.endpoint, passing)
+        if not connection.open:
+            return self._miss(passing)
+        revealed = self.numbers.reveal(connection, passing) if passing.number else []
+        connection.daemon.queue(connection, passing, revealed)
+
+    def _miss(self, passing):
+        if passing.number:
+            self.numbers.miss(passing)
 
     def leave(self):
         self.kill()
@@ -99,7 +115,7 @@ class Publisher(Worker):
     def hang_up(self):
         if self.connection is not None and self.connection.open:
             self.connection.open = False
-            self.connection.daemon.lose_peer(self.endpoint)
+            self.connection.daemon.lose_peer(self.connection)
 
 
 class Prober(Worker):
@@ -126,7 +142,7 @@ class Prober(Worker):
 
     def record(self, passing):
         scenario = self.world.scenario
-        given = None if scenario.ids == "read" else passing.name
+        given = self.given_id(passing)
         label = passing.label if scenario.windowed else None
         if passing.discard:
             self._inbox.append(

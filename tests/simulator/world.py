@@ -5,12 +5,13 @@ import math
 import random
 
 from auditd import Key
+from tests.simulator.areas import AREAS, OF_QUEUES, draw
 from tests.simulator.bus import Bus
 from tests.simulator.clock import Clock
 from tests.simulator.daemon import Daemon, Disk
 from tests.simulator.oracle import Oracle, Violation
 from tests.simulator.roster import Roster
-from tests.simulator.scenario import OF_QUEUES, TRAFFIC, draw
+from tests.simulator.scenario import TRAFFIC
 from tests.simulator.spool import Machine, Spooler
 from tests.simulator.truth import Truth
 from tests.simulator.workers import Prober, Publisher
@@ -26,14 +27,15 @@ _LONGEST_DISTURBANCE = 60
 
 
 class World:
-    def __init__(self, seed, *, thorough=False):
+    def __init__(self, seed, areas=AREAS, *, thorough=False):
         """A thorough run does all that the quick one does, at the same times, and then goes on."""
-        self.scenario = scenario = draw(seed)
+        self.scenario = scenario = draw(seed, areas)
         self.thorough = thorough or seed % _THOROUGH_EVERY == 0
         self.rng, self.key = random.Random(seed), KEY
         self.clock, self.truth = Clock(), Truth()
         self.roster, self.oracle = Roster(self), Oracle(scenario, self.truth)
         self.workers, self.publishers, self._names = [], {}, itertools.count()
+        self.connections = itertools.count()  # their numbers
         self.daemon = self._backup = None
         self._disk = Disk(0.0, lazy=not self.thorough) if scenario.stored else None
         self.checkpoints = []  # when each was stored, and when it was made
@@ -199,7 +201,10 @@ class World:
         if kind in _RESTARTS:
             clock.note("the daemon is killed")
             daemon.kill()
-            clock.after(seconds, self._start_daemon, None if kind == "kill daemon" else kind)
+            harm = kind if kind in _HARMS else None
+            clock.after(seconds, self._start_daemon, harm)
+            if kind == "senders in turn":
+                self._jobs_in_turn("sent", seconds)
         elif kind == "pause daemon":
             daemon.pause(seconds)
         elif kind == "stutter daemon":
@@ -216,6 +221,8 @@ class World:
             machine = self.machine
             machine.kill_agent(seconds) if kind == "kill agent" else machine.agent.pause(seconds)
             self.truth.disturb(clock.now + seconds + 0.5)
+        elif kind in _OF_AREAS:
+            _OF_AREAS[kind](self, seconds)
         elif kind in OF_QUEUES:
             self._befall_queue(kind, seconds)
         elif workers := [worker for worker in self.workers if worker.working]:
@@ -232,7 +239,7 @@ class World:
             queue.stall(long)
             if kind == "trim backlog":
                 self.clock.after(self.rng.uniform(0.5, 1) * long, queue.trim)
-        elif workers := [w for w in self.workers if w.working and w.point == point]:
+        elif workers := self._working(point):
             kind = "cut link" if kind == "cut sender" else kind.replace("consumer", "worker")
             self._befall_worker(kind, self.rng.choice(workers), long)
 
@@ -255,6 +262,61 @@ class World:
         elif worker.probes:
             self._start_worker(worker.point, None).cut(seconds)
         self.truth.disturb(now + seconds)
+
+    def _working(self, point):
+        return [worker for worker in self.workers if worker.working and worker.point == point]
+
+    def _restart_sender(self, seconds):
+        for worker in self._working("sent")[:1]:
+            self._befall_worker("replace worker", worker, seconds)
+
+    def _count_again(self, seconds):
+        for worker in self._working("sent")[:1]:
+            worker.numbers.start_again()
+
+    def _drop_a_burst(self, seconds):
+        self.bus.full_until = self.clock.now + seconds / 4
+
+    def _hold_back_the_first_messages(self, seconds):
+        seconds = self.scenario.deadline + self.rng.uniform(2, 4)
+        if self.bus.queues:
+            self.bus.queues["a"].stall(seconds)
+            self.clock.after(seconds + 0.05, self.bus.queues["a"].replay)
+        else:
+            self.bus.down_until = seconds
+
+    def _run_job(self, point, seconds):
+        """One more worker, which leaves after this time."""
+        worker = self._start_worker(point, None)
+        worker.after(seconds, lambda: worker.working and worker.leave())
+        self.expect(self.clock.now + seconds)
+        self.truth.disturb(self.clock.now + seconds)
+
+    def _second_sender(self, seconds):
+        self._run_job("sent", seconds)
+
+    def _jobs_in_turn(self, point, seconds):
+        """The point's workers leave. Two jobs follow one after the other, and then new workers."""
+        leaving, start = self._working(point), self.clock.now
+        for worker in leaving:
+            worker.after(0, worker.leave)
+            start = max(start, worker.resumes)
+        for _ in range(2):
+            start += self.rng.choice([0.05, 0.5])
+            self.clock.at(start, self._run_job, point, seconds / 4)
+            start += seconds / 4
+        for worker in [worker for worker in leaving if worker.slot is not None]:
+            self.clock.at(start + 0.05, self._start_worker, point, worker.slot)
+        self.expect(start + 1)
+
+    def _short_jobs(self, seconds):
+        self._jobs_in_turn(self.rng.choice(["sent", "a"]), seconds)
+
+    def _crowd(self, seconds):
+        """So many workers join one point that they alone are as many as the forwarder reads."""
+        point = self.rng.choice(["sent", "a"])
+        for _ in range(self.scenario.max_rings):
+            self._run_job(point, 2 + seconds)
 
     def _reload(self, kind):
         scenario, now = self.scenario, self.clock.now
@@ -281,14 +343,24 @@ class World:
         self.daemon.reload()
 
 
-_RESTARTS = ("kill daemon", "restore backup", "lose state")
+_OF_AREAS = {
+    "restart sender": World._restart_sender,
+    "count again": World._count_again,
+    "drop a burst": World._drop_a_burst,
+    "second sender": World._second_sender,
+    "hold back the first messages": World._hold_back_the_first_messages,
+    "short jobs": World._short_jobs,
+    "crowd": World._crowd,
+}
+_HARMS = ("restore backup", "lose state")
+_RESTARTS = ("kill daemon", "senders in turn", *_HARMS)
 _RELOADS = ("reload", "add point", "change rules", "switch patience", "switch delivery")
 _OF_THE_DAEMON = (*_RESTARTS, *_RELOADS, "pause daemon", "stutter daemon", "acknowledge")
 
 
-def simulate(seed, *, thorough=False):
+def simulate(seed, areas=AREAS, *, thorough=False):
     """The world at its end. A Violation has the seed and the timeline."""
-    world = World(seed, thorough=thorough)
+    world = World(seed, areas, thorough=thorough)
     try:
         world.run()
     except Exception as error:
