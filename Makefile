@@ -11,8 +11,8 @@ JOBS ?= 4
 PYTEST := "$(BIN)/pytest" -n $(JOBS) --dist worksteal
 RELEASES := $(patsubst tests/release/%,.venv/releases/%,$(wildcard tests/release/at_*/COMMIT))
 
-.PHONY: demo demo-cluster lint compiled test test-all sanitize fuzz has-clang simulate chaos \
-	chaos-spool chaos-cluster bench fixtures clean
+.PHONY: demo demo-cluster lint compiled test test-all releases sanitize fuzz has-clang simulate \
+	chaos chaos-spool chaos-cluster bench fixtures clean
 
 demo: .venv/has-daemon
 	"$(BIN)/python" -m producers demo
@@ -35,9 +35,11 @@ test: lint compiled
 	$(PYTEST) --quick
 
 # The packages come first, so that mypy sees those which `make test` goes without.
-test-all: .venv/has-test-all $(RELEASES) test
+test-all: .venv/has-test-all releases test
 	$(PYTEST) -m full
 	$(MAKE) sanitize
+
+releases: $(RELEASES)
 
 # The kernel's tests and the fuzzer's kept inputs under ASan and UBSan, in a copy of the tree. It
 # needs GCC on Linux.
