@@ -33,6 +33,11 @@ FULL_PATHS = [
         "probe/test_sockets_frames.py",  # NumPy
         "probe/test_sockets_futures.py",  # Tornado and uvloop
         "web/test_page.py",  # Playwright and Chromium
+        # These need nothing more, but would take `make test` past its five minutes.
+        "probe/test_processes.py",
+        "test_chaos.py",
+        "test_chaos_spool.py",
+        "test_field_cases.py",
     )
 ]
 # `build` compiles C and C++ programs against the system's libzmq.

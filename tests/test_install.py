@@ -87,6 +87,7 @@ def test_from_a_git_url_without_a_compiler(world, source, tmp_path):
     assert result.returncode == 2 and "was not built" in result.stderr
 
 
+@pytest.mark.full  # It is slow.
 def test_the_demo_finds_what_it_injects():
     words = [sys.executable, "-m", "producers", "demo", "--phase", "2.5"]
     result = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=100)

@@ -26,6 +26,7 @@ def test_an_old_name_gives_the_very_module_of_the_new_name(old, new):
     assert sys.modules[new].__name__ == new
 
 
+@pytest.mark.full
 def test_every_module_of_the_release_can_be_found():
     listing = ["git", "-C", ROOT, "ls-tree", "-r", "--name-only", RELEASE, "auditd"]
     found = subprocess.run(listing, capture_output=True, text=True)

@@ -114,6 +114,7 @@ def capped():
     resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000,) * 2)
 
 
+@pytest.mark.full  # It is slow.
 @pytest.mark.parametrize("tap", ["sub", "pull"])
 def test_large_messages_wait_at_their_sender_and_not_in_the_daemon(world, tap):
     kind, body = zmq.PUB if tap == "sub" else zmq.PUSH, b"[%s0]" % (b'"abcdefgh",' * 180_000)

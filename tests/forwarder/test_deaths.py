@@ -96,6 +96,7 @@ def test_workers_that_live_and_die_while_nobody_reads_are_counted(world, agent, 
     site.await_no_files()
 
 
+@pytest.mark.full  # It is slow.
 @everywhere
 def test_killing_the_forwarder_loses_nothing_and_counts_nothing_twice(world, agent, window):
     site = Site(world, agent=agent, window=window)

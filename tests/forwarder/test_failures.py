@@ -58,6 +58,7 @@ def test_each_ring_that_cannot_be_read_is_named_and_the_others_are_exact(world):
     eventually(lambda: os.listdir(site.folder) == ["notes.ring"], "the rings to go")
 
 
+@pytest.mark.full  # It is slow.
 @pytest.mark.parametrize("harm", ["truncated", "removed", "overwritten"])
 @pytest.mark.parametrize("kernel", ["", "python"])
 def test_a_writer_outlives_its_ring_and_is_exact_again(world, harm, kernel):

@@ -262,7 +262,6 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_pool_in_a_container_that_ends_with_its_first_process(world, method):
     container = "unshare", "--map-root-user", "--pid", "--fork", "--mount-proc"
@@ -322,7 +321,6 @@ app.worker_main(["worker", "-c2", "--max-tasks-per-child=1", "--prefetch-multipl
 """
 
 
-@pytest.mark.full
 def test_celery_recycles_its_workers(world):
     daemon = world.probed(deadline=60)
     (queue := world.folder / "queue").mkdir()
@@ -468,7 +466,6 @@ os.waitpid(child, 0)
 """
 
 
-@pytest.mark.full
 @pytest.mark.parametrize("loop", LOOPS)
 def test_it_runs_under_each_event_loop(world, loop):
     daemon, key = world.probed(deadline=30), str(world.folder / "keys/probe.key")
