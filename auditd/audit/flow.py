@@ -22,8 +22,7 @@ from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.ledger import Ledger, WindowLedger
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
-from auditd.ledger.messages import LedgerState
-from auditd.ledger.windows import WindowsState
+from auditd.ledger.stored import LedgerState, WindowsState
 from auditd.protocol import wire
 
 # Messages that a stored finding lists. The log shows the first `max_named`.

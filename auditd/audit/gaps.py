@@ -7,7 +7,8 @@ from auditd.audit.counter import JUMPED, Counter, Doubt, Gap
 from auditd.audit.point import Feed, Point
 from auditd.audit.sequence import MAX_COUNTERS, Numbering
 from auditd.kernel.table.records import When
-from auditd.ledger import Evidence, Ledger
+from auditd.ledger import Cause, Evidence, Ledger
+from auditd.ledger import Doubt as LedgerDoubt
 from auditd.protocol import marks
 from auditd.protocol.rules import Raw
 from auditd.protocol.topics import matcher
@@ -31,7 +32,7 @@ class GapFinder:
         self._room, self._refilled = float(MAX_NAMED), 0.0
         for feed in point.feeds:
             assert isinstance(feed.ledger, Ledger)
-            feed.ledger.unseen.hidden = self.numbering.hidden
+            feed.ledger.follow_numbers(self.numbering.hidden)
 
     def take(self, peer: int, messages: list[Raw], when: When, endpoint: str) -> None:
         """`messages` are without their envelopes, and of all topics."""
@@ -54,7 +55,7 @@ class GapFinder:
         if numbering.untracked:
             why = f"there are over {MAX_COUNTERS:,} counters, and gaps in the others are missed"
             for feed in point.feeds:
-                feed.ledger.tally.doubt(point.explain(why))
+                feed.ledger.doubt(LedgerDoubt(Cause.OTHER, point.explain(why)))
         numbering.unreadable = numbering.untracked = 0
 
     def _note_doubt(self, doubt: Doubt, when: When) -> None:
@@ -71,7 +72,7 @@ class GapFinder:
         """The numbers just before a topic's first were sent, as far as they have been received."""
         for feed in self._point.feeds:
             assert isinstance(feed.ledger, Ledger)
-            start, awaits = counter.first, feed.ledger.unseen.awaits
+            start, awaits = counter.first, feed.ledger.awaits_unseen
             while counter.first - start < self._room and awaits(f"{start - 1}/{counter.tag}"):
                 start -= 1
             if numbers := range(start, counter.first):

@@ -20,12 +20,12 @@ from auditd.audit.stored import History, HistoryName, StoredFlow
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel.table.records import COPY, GIVEN, ITEM, NO_TAG, When
-from auditd.ledger import RECEIVED, SENT, Named, Side
-from auditd.ledger.base import BaseState
+from auditd.ledger import RECEIVED, SENT, Cause, Doubt, Named, Side, storing
 from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.facts import Facts
+from auditd.ledger.findings import REPLACED, NamedFinding, UnnamedFinding
 from auditd.ledger.fold import Fold
 from auditd.ledger.halves import Half, Unnamed
-from auditd.ledger.open_findings import REPLACED, OpenFindings
 from auditd.ledger.tally import Listing, Standing, Tally
 
 FORMAT = 3
@@ -98,7 +98,7 @@ def _coverage(sight: _Old) -> Coverage:
         gap = end == math.inf and not old["startup"]
         spans.append(Span(old["start"], end, old["reason"], end, old["startup"], gap))
     starting = sight["blind"] is not None and sight["blind"]["startup"] and not sight["spans"]
-    spans.sort(key=lambda span: span.mark)
+    spans.sort(key=lambda span: span.handover)
     return Coverage(sight["horizon"], starting=starting, spans=spans)
 
 
@@ -110,7 +110,8 @@ class _Ledger:
         for coverage in self.coverage:
             coverage.starting = starting
         self._tally = _tally(old["book"]["tally"])
-        self._findings = OpenFindings(flow.max_tracked)
+        self._facts = Facts(key, flow)
+        self._facts.coverage, self._findings = self.coverage, self._facts.findings
         self._unverified = self._tally.totals["unverified"] + self._tally.counts["unverified"]
 
     def convert(self, settled: list[bytes]) -> tuple[_Old, dict[str, bytes]]:
@@ -126,21 +127,19 @@ class _Ledger:
             unnamed = old["unnamed"]
         for label, count in unnamed.items():
             if count > 0:  # its fingerprint was not kept, so this one can never balance
-                net = (Fingerprint(self._key, [b""]) ** count).to_bytes()
-                whole = Unnamed(net, 0, earliest=-math.inf, latest=-math.inf, label=label)
-                whole.kind, whole.spoils = "unbalanced", False
-                self._findings.add(whole)
-        book, fold = old["book"], None
+                net = Fingerprint(self._key, [b""]) ** count
+                whole = Unnamed(net, -math.inf, -math.inf, label=label)
+                self._findings.add(UnnamedFinding(whole, kind="unbalanced", affects_overall=False))
+        book, findings = old["book"], self._findings
         if (folded := book["fold"]) is not None:
             earliest, latest = folded["earliest"], folded["overloaded"]
-            fold = Fold(sends=folded["sends"], doubt=folded["doubt"])
+            doubt = Doubt(Cause.OTHER, folded["doubt"]) if folded["doubt"] else None
+            fold = self._facts.fold = Fold(Fingerprint(self._key), folded["sends"], doubt=doubt)
             fold.widen(When(latest, earliest, latest), self._flow.deadline)
-        prints, findings = book["fingerprints"], self._findings
-        base = BaseState(
-            0.0, self._tally, self.coverage, prints, fold, book["in_flight"], findings.state
-        )
-        compacted = findings.table.dump_settled(True, sys.maxsize)
-        parts |= {"findings": findings.dump(True), "compacted": compacted}
+        base = storing.base_state(self._facts, self._tally, [], book["in_flight"], 0.0)
+        base.fingerprints = book["fingerprints"]  # as they are, since the key may have changed
+        parts["findings"] = storing.encode_findings(findings.take_changes(True))
+        parts["compacted"] = findings.compacted.table.dump_settled(True, sys.maxsize)
         return state | {"type": old["type"], "base": base}, parts
 
     def _messages(self, settled: list[bytes], parts: dict[str, bytes]) -> _Old:
@@ -206,9 +205,8 @@ class _Ledger:
             if copies > 0:
                 # It has no time of its own. What was lost can only be late.
                 latest = -math.inf if kind == "lost" else max(c.horizon for c in self.coverage)
-                half = Half(residue + NO_TAG, side, copies, earliest=-math.inf, latest=latest)
-                half.kind, half.label, half.spoils = kind, label, False
-                self._findings.add(half)
+                half = Half(residue + NO_TAG, side, -math.inf, latest, copies, label=label)
+                self._findings.add(NamedFinding(half, kind=kind, affects_overall=False))
 
 
 def _window(old: _Old) -> _Old:

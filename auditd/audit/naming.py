@@ -11,7 +11,9 @@ from auditd.audit.questions import Questions, Request
 from auditd.fingerprint import Fingerprint, sketch
 from auditd.kernel.residues import pack
 from auditd.ledger import RECEIVED, SENT, Side, WindowLedger
-from auditd.ledger.windows import MAX_DIFFERENCE, Difference, Window
+from auditd.ledger.differences import Difference
+from auditd.ledger.window import Window
+from auditd.ledger.windows import MAX_DIFFERENCE
 from auditd.protocol import wire
 
 _FIRST_CELLS = 48

@@ -10,7 +10,7 @@ from auditd.audit.actions import Action
 from auditd.audit.history import Event, remember
 from auditd.config import Flow
 from auditd.fingerprint import Key
-from auditd.ledger import RECEIVED, SENT, Ledger, Side, WindowLedger
+from auditd.ledger import RECEIVED, SENT, Cause, Doubt, Ledger, Side, WindowLedger
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.protocol.rules import Rules
 
@@ -104,7 +104,7 @@ class Point:
     ) -> None:
         for feed in self.feeds:
             if isinstance(feed.ledger, Ledger):
-                feed.ledger.forget_order(why and self.explain(why))
+                feed.ledger.forget_order(Doubt(Cause.OTHER, self.explain(why)) if why else None)
 
     def explain(self, why: str) -> str:
         return f"{self.name}: {why}"

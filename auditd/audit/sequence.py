@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable
 
 from auditd.audit.counter import MAX_TOPIC, Counter, News
 from auditd.kernel.table.records import When
-from auditd.ledger.unseen import Hidden
+from auditd.ledger import Cause
 from auditd.protocol import marks
 from auditd.protocol.rules import Raw
 
@@ -109,18 +109,20 @@ class Numbering:
         for peer in [peer for peer in self._publishers if peer not in peers]:
             self.forget(peer)
 
-    def hidden(self, mark: str, passed: float) -> Hidden | None:
+    def hidden(self, mark: str, passed: float) -> Cause | None:
         """Whether the tap may have missed a message of this time, in no gap that has shown."""
         digits, _, tag = mark.partition("/")
         if mark == marks.UNKNOWN:
             counters = (counter for tagged in self._by_tag.values() for counter in tagged)
-            return Hidden.AHEAD if any(counter.time <= passed for counter in counters) else None
+            return (
+                Cause.AHEAD_OF_TAP if any(counter.time <= passed for counter in counters) else None
+            )
         try:
             number = int(digits)
         except ValueError:
             return None
         alike = [*self._by_tag.get(tag, ()), *self._by_tag.get("", ())]
         if not alike or any(counter.may_come_to(number, passed) for counter in alike):
-            return Hidden.AHEAD
+            return Cause.AHEAD_OF_TAP
         started = any(counter.started_after(number, passed - self.deadline) for counter in alike)
-        return Hidden.BEFORE if started else None
+        return Cause.BEFORE_TAP if started else None

@@ -1,4 +1,9 @@
-"""When one side of a ledger could be seen, and how far its evidence has come in."""
+"""How much of one side the ledger knows.
+
+Evidence can be incomplete in two ways. It may not have come in yet, and the *horizon* says how far
+it has. Or the point may have been unable to see, and a *blind span* says when. The ledger waits for
+the first, and doubts for the second. The points of `auditd/audit` keep both up to date.
+"""
 
 import math
 from operator import attrgetter
@@ -18,28 +23,29 @@ class Span(Struct):
     start: float
     end: float
     reason: str
-    # Its end, or the time that it became known if that is later. The table hands the excuses of
-    # recurring payloads on across this moment, and cannot do so in hindsight.
-    mark: float
+    # Its end, or the time at which it became known if that is later. A copy of a recurring payload
+    # from before this moment may match a half from after it, whose own copy is then left alone. The
+    # table hands the first copy's excuse over to that one, and cannot do so in hindsight.
+    handover: float
     # It lies before the pair's audit was first ready, so what it excuses is no flaw in the audit.
     forgiven: bool = False
     # It counts against `overall` by itself, until it is acknowledged.
     gap: bool = True
-    # The silent probe that caused it. If that comes back, nothing was missed.
+    # The silent probe that caused it. If that comes back, nothing was missed, and the span goes.
     probe: bytes | None = None
 
 
 class Coverage(Struct):
     # All that this side saw up to this time has reached the ledger.
     horizon: float = -math.inf
-    # Whose evidence the horizon waits for.
+    # Whose evidence the horizon waits for, in words for the report.
     awaited: str | None = None
-    # The point has yet to have all of its first probes. No deadline starts before it has.
+    # The point has yet to have all of its first probes. No deadline starts before it has them.
     incomplete: bool = False
     deadlines_from: float = -math.inf
-    # The pair's audit has never been ready.
+    # The pair's audit has never been ready, so a new blind span is forgiven.
     starting: bool = True
-    spans: list[Span] = []  # in the order of their marks
+    spans: list[Span] = []  # in the order of their handovers
     # The earliest time that a change to the spans bears on, until the ledger has taken note.
     changed: float | None = None
 
@@ -51,11 +57,12 @@ class Coverage(Struct):
         return [span for span in self.spans if span.end == math.inf]
 
     def overdue(self, deadline: float) -> float:
-        """This side can have no more halves, in time, of what had arrived by then."""
+        """A time by which the other side's copies have had a deadline for this side to see them."""
         until = self.horizon - deadline
         return until if until >= self.deadlines_from else -math.inf
 
     def add_blind_span(self, span: Span) -> None:
+        """If the same span is known already, it only starts earlier."""
         for other in self.spans:
             if (other.end, other.reason, other.probe) == (span.end, span.reason, span.probe):
                 if span.start < other.start:
@@ -74,7 +81,10 @@ class Coverage(Struct):
         """Add one that may be the continuation of another."""
         for other in self.spans:
             if other.reason == span.reason and other.start <= span.start <= other.end:
-                other.end, other.mark = max(other.end, span.end), max(other.mark, span.mark)
+                other.end, other.handover = (
+                    max(other.end, span.end),
+                    max(other.handover, span.handover),
+                )
                 other.gap = True
                 return self._note_change(span.start)
         self.add_blind_span(span)
@@ -89,7 +99,7 @@ class Coverage(Struct):
 
     def close_blind_spans(self, end: float) -> None:
         for span in self.open_spans:
-            span.end = span.mark = end
+            span.end = span.handover = end
             self._note_change(end)
 
     def retract_blind_spans(self, probe: bytes) -> None:
@@ -101,7 +111,7 @@ class Coverage(Struct):
         """Prolong the span in which the pair began, for a probe from before. False if none is."""
         for span in reversed(self.spans):
             if span.start == -math.inf and not span.gap and born <= span.end:
-                span.end, span.mark = max(span.end, end), max(span.mark, now + ALLOWANCE)
+                span.end, span.handover = max(span.end, end), max(span.handover, now + ALLOWANCE)
                 self._note_change(born)
                 return True
         return False
@@ -111,15 +121,32 @@ class Coverage(Struct):
             self.deadlines_from = time
             self._note_change(math.inf)
 
+    def end_start_up(self, now: float) -> None:
+        """Blindness is no longer forgiven from now on, even where it began earlier."""
+        self.starting = False
+        for span in self.open_spans:
+            if span.forgiven:
+                self.close_blind_spans(now)
+                self.open_blind_span(now, span.reason)
+
+    def acknowledge(self) -> None:
+        """The spans that have ended no longer count against `overall`."""
+        for span in self.spans:
+            if span.end < math.inf:
+                span.gap = False
+
     def _note_change(self, time: float) -> None:
-        self.spans.sort(key=attrgetter("mark"))
+        self.spans.sort(key=attrgetter("handover"))
         self.changed = time if self.changed is None else min(self.changed, time)
 
     def excuse(self, earliest: float, latest: float, *, recurring: bool = False) -> Span | None:
-        """A span that overlaps these times. A forgiven one is returned only if it stands alone."""
+        """A span that overlaps these times. A forgiven one is returned only if there is no other.
+
+        For a `recurring` payload, a span lasts until its handover.
+        """
         found = None
         for span in reversed(self.spans):
-            if span.mark < earliest:
+            if span.handover < earliest:
                 break
             if span.start <= latest and (recurring or span.end >= earliest):
                 if not span.forgiven:

@@ -1,8 +1,9 @@
-"""Messages that a receiver gave up on purpose. Each excuses one send that has no receipt.
+"""Messages that an application gave up on purpose. Each excuses one send that has no receipt.
 
-A discard does not match a send as a receipt does. The message may have been recorded too, perhaps
-by another process whose evidence is yet to come, and would then look duplicated. For
-the same reason, one that has excused a send is kept, and accounts for one receipt of its own time.
+A discard does not match a send at once, as a receipt does. The message may have been recorded as
+received too, perhaps by a process whose evidence is yet to come, and would then look duplicated. So
+a discard waits here until a send is overdue. For the same reason it is kept after it has been
+*spent* on that send, and is given back if the send's receipt turns up.
 """
 
 import math
@@ -11,34 +12,85 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from auditd.kernel.residues import RESIDUE_BYTES
-from auditd.kernel.table.records import NO_TAG
-from auditd.ledger.halves import Half
+from auditd.ledger.doubt import Cause, Doubt
+from auditd.ledger.halves import Half, without_id
 
-# Discards that wait for their sends to be overdue. They are stored at each report, in 4 MB.
+# Payloads whose discards are kept. They are all stored at each report, which then takes 4 MB.
 MAX_DISCARDS = 100_000
-FORGOTTEN = "more messages were discarded than could be kept, and these may be among them"
 
 
-class Discard(Struct, array_like=True, gc=False):
-    copies: int
+class Discard(Struct, gc=False):
+    """The discards of one message."""
+
+    copies: int  # that have not been spent
     time: float  # by which the last was made
-    upstream: bool  # at the sending point, so that these were never sent on
-    # Copies that have excused sends, whose receipts may yet come if they passed by `spent_until`.
+    upstream: bool  # they were made at the sending point, so the message was never sent on
+    # So many have been spent, on sends that passed by `spent_until`.
     spent: int = 0
     spent_until: float = -math.inf
-    # Its payload has kept recurring, so the missing receipt may have rolled on to a later copy.
+    # While a payload recurs, each send matches the next receipt, so the lack of one *rolls* on to
+    # the newest send. The discard must then be able to excuse a send that passed after it.
     rolls: bool = True
 
 
-class Discards(Struct, omit_defaults=True, dict=True):
-    waiting: dict[bytes, Discard] = {}
-    # Some that were made by this time have been forgotten.
+class Discards(Struct, dict=True):
+    waiting: dict[bytes, Discard] = {}  # by key
+    # Some that were made by this time have been forgotten for want of room.
     forgotten: float = -math.inf
 
     def __post_init__(self) -> None:
         rolling = ((it.time, key) for key, it in self.waiting.items() if it.rolls)
         self._rolling = deque(rolling, MAX_DISCARDS)
+
+    # Questions
+
+    def covering(self, send: Half) -> int:
+        """How many of a send's copies were discarded."""
+        discard = self._for_send(send)
+        return min(send.copies, discard.copies) if discard else 0
+
+    def awaiting(self, receipt: Half, longest_wait: float) -> int:
+        """How many of a receipt's copies belong to sends that were taken for discarded."""
+        discard = self._for_receipt(receipt, longest_wait)
+        return min(receipt.copies, discard.spent) if discard else 0
+
+    def precede(self, send: Half) -> bool:
+        """Whether a send's message was discarded before the send passed."""
+        return any(discard.time < send.earliest for discard in self._of(send.key))
+
+    def forgot(self, since: float) -> bool:
+        """Whether any from this time on have been forgotten."""
+        return self.forgotten > -math.inf and self.forgotten >= since
+
+    def unspent(self, since: float) -> list[bytes]:
+        return [key for key, it in self.waiting.items() if it.copies and it.time >= since]
+
+    def doubt(self, since: float) -> Doubt | None:
+        """The doubt that they cast on a difference without names, from this time on."""
+        return Doubt(Cause.UNNAMED_DISCARDS) if self.forgot(since) or self.unspent(since) else None
+
+    def _for_send(self, send: Half) -> Discard | None:
+        # A window cannot tell whether a payload recurs, so it must assume that it does.
+        recurs = send.recurs_until is not None or send.label is not None
+        for discard in self._of(send.key):
+            if discard.copies and (send.earliest <= discard.time or (recurs and discard.rolls)):
+                return discard
+        return None
+
+    def _for_receipt(self, receipt: Half, longest_wait: float) -> Discard | None:
+        for discard in self._of(receipt.key):
+            if discard.spent and receipt.earliest <= discard.spent_until + longest_wait:
+                return discard
+        return None
+
+    def _of(self, key: bytes) -> list[Discard]:
+        """Those with the message's id first, and then those of its payload that have no id."""
+        if not self.waiting:
+            return []
+        keys = dict.fromkeys((key, without_id(key)))
+        return [self.waiting[each] for each in keys if each in self.waiting]
+
+    # Changes
 
     def add(self, key: bytes, time: float, *, upstream: bool) -> None:
         discard = self.waiting[key] = self.waiting.pop(key, Discard(0, time, upstream))
@@ -46,62 +98,41 @@ class Discards(Struct, omit_defaults=True, dict=True):
         discard.upstream, discard.rolls = upstream, True
         self._rolling.append((time, key))
 
-    def stop_rolling(self, until: float, at_rest: Callable[[bytes], bool], limit: int) -> None:
-        """Look at those that were made by this time, and were last looked at before it."""
+    def spend(self, send: Half) -> Discard | None:
+        """Use a discard on each of a send's copies, if it is covered."""
+        if (discard := self._for_send(send)) is not None:
+            discard.copies -= send.copies
+            discard.spent += send.copies
+            discard.spent_until = max(discard.spent_until, discard.time, send.latest)
+        return discard
+
+    def revive(self, receipt: Half, longest_wait: float) -> None:
+        """Give back those that were spent on this receipt's sends."""
+        if (discard := self._for_receipt(receipt, longest_wait)) is not None:
+            discard.spent -= receipt.copies
+            discard.copies += receipt.copies
+
+    def stop_rolling(self, until: float, is_at_rest: Callable[[bytes], bool], limit: int) -> None:
+        """Look at up to `limit` that were made by this time, and stop those that are at rest."""
         for _ in range(limit):
             if not self._rolling or self._rolling[0][0] >= until:
                 return
-            key = self._rolling.popleft()[1]
+            _, key = self._rolling.popleft()
             if (discard := self.waiting.get(key)) is None:
                 continue
-            if discard.time < until and at_rest(key):
+            if discard.time < until and is_at_rest(key):
                 discard.rolls = False
             else:
                 self._rolling.append((until, key))
 
+    def forget_until(self, time: float) -> None:
+        self.forgotten = max(self.forgotten, time)
+
     def trim(self) -> None:
+        """Forget the oldest, if there are too many."""
         if (excess := len(self.waiting) - MAX_DISCARDS) > 0:
             items = list(self.waiting.items())
-            times = [it.time for _, it in items[:excess] if it.copies]
-            self.forgotten = max([self.forgotten, *times])
+            for _, discard in items[:excess]:
+                if discard.copies:
+                    self.forget_until(discard.time)
             self.waiting = dict(items[excess:])
-
-    def forgot(self, since: float) -> bool:
-        return self.forgotten > -math.inf and self.forgotten >= since
-
-    def unspent(self, since: float) -> list[bytes]:
-        return [key for key, it in self.waiting.items() if it.copies and it.time >= since]
-
-    def doubt(self, since: float) -> str | None:
-        """For a difference without names, of messages from this time on."""
-        recent = self.forgot(since) or self.unspent(since)
-        return "without names, a discard cannot be told from a loss" if recent else None
-
-    def take(self, send: Half) -> Discard | None:
-        """Those of a send's copies that were discarded."""
-        # A recurring payload's missing receipt rolls on to its last copy, unnoticed in a window.
-        rolled = send.recurs_until is not None or send.label is not None
-        for discard in self._of(send.key):
-            if discard.copies and ((rolled and discard.rolls) or send.earliest <= discard.time):
-                copies = min(send.copies, discard.copies)
-                discard.copies, discard.spent = discard.copies - copies, discard.spent + copies
-                discard.spent_until = max(discard.spent_until, discard.time, send.latest)
-                return Discard(copies, discard.time, discard.upstream)
-        return None
-
-    def precede(self, send: Half) -> bool:
-        """Whether its message was discarded before it passed."""
-        return any(discard.time < send.earliest for discard in self._of(send.key))
-
-    def receive(self, receipt: Half, deadline: float) -> int:
-        """How many of a receipt's copies are of sends that were taken for discarded."""
-        for discard in self._of(receipt.key):
-            if discard.spent and receipt.earliest <= discard.spent_until + deadline:
-                copies = min(receipt.copies, discard.spent)
-                discard.spent, discard.copies = discard.spent - copies, discard.copies + copies
-                return copies
-        return 0
-
-    def _of(self, key: bytes) -> list[Discard]:
-        keys = dict.fromkeys((key, key[:RESIDUE_BYTES] + NO_TAG)) if self.waiting else {}
-        return [self.waiting[each] for each in keys if each in self.waiting]

@@ -55,20 +55,21 @@ STATUSES = ("idle", "pending", "match", "inconclusive", "mismatch")
 
 
 class Evidence(Struct, frozen=True):
-    """Messages seen at one point, column by column."""
+    """A batch of messages that were seen at one point, column by column."""
 
+    # The residue of each payload, which stands for it in fingerprints, and its size in 4 bytes.
     residues: bytes
     sizes: bytes
-    # For naming: the messages themselves if `raw`, or else their ids.
+    # What a report can name them by: the messages themselves if `raw`, or else their ids.
     details: list[Any] | None = None
     raw: bool = False
-    # 1 for each message that may be a proxy's subscription.
+    # 1 for each that may be no message: a proxy's subscription, or a send that is unconfirmed.
     soft: bytes | None = None
     # 1 for each message whose id, if it has one, was given by the application.
     given: bytes | None = None
     # The process that recorded them.
     source: str | None = None
-    # Their numbers and topics, from a probe that reads them.
+    # The mark of each, which is its sequence number and topic, from a probe that reads them.
     marks: list[str | None] | None = None
 
     @property
@@ -108,14 +109,16 @@ class Named(Struct, frozen=True, gc=False):
     reason: str | None = None  # for which it was discarded
 
 
-class Finding(Struct, frozen=True):
+class ReportedFinding(Struct, frozen=True):
+    """All that an interval has found of one kind."""
+
     kind: str
     count: int
     messages: dict[bytes, Named]  # by a secret reference, which their outcomes have too
     reason: str | None
-    # Sent less received, where messages could not be named.
+    # Sends less receipts, where messages could not be named.
     net: int | None
-    # When its messages passed.
+    # Its messages passed between these times.
     earliest: float
     latest: float
 
@@ -141,15 +144,19 @@ class Outcome(Struct, frozen=True, gc=False, array_like=True):
 
 
 class Report(Struct, frozen=True, kw_only=True):
+    """One interval of one pair of points. docs/reports.md explains each field for users."""
+
     serial: int
-    status: str
-    overall: str
+    status: str  # of this interval
+    overall: str  # of all intervals since the last acknowledgement
     reason: str | None
     counts: dict[str, int]
     totals: dict[str, int]
     in_flight: int
+    # All that passed by this time has its verdict, and `lag` is how long ago that was.
     verified_until: float
     lag: float
+    # The messages that still stand as `lost`, and as `unverified`.
     missing: int
     unresolved: int
     # With patience: the age of the receiver's backlog, and for how long it has taken nothing of it.
@@ -157,6 +164,6 @@ class Report(Struct, frozen=True, kw_only=True):
     stalled: float = 0.0
     tags: tuple[str, str]
     latency: Latency | None
-    findings: list[Finding]
+    findings: list[ReportedFinding]
     resolutions: list[Resolution]
     outcomes: list[Outcome]

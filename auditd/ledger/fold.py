@@ -1,51 +1,58 @@
 """The fold, which bounds a ledger's memory.
 
-Past `max_tracked`, the oldest open items are multiplied (sends) and divided (receipts) into one
-fingerprint and forgotten, and so are a probe's when its buffer is full. Their other halves later
-find no partner, so overdue items that passed within a deadline of the fold join it and are no
-findings. A fold that returns to 1 proves that everything in it was delivered. One that has not,
-once no more halves can come, gets a verdict with no names.
+When more than `max_tracked` messages are open, the oldest are *folded*: sends are multiplied into
+one fingerprint, receipts are divided out of it, and the messages themselves are forgotten. A probe
+does the same when its buffer is full. Their other halves later find no partner, so an overdue half
+of about the same time joins the fold too, and is no finding.
+
+If the fold *balances*, so that its fingerprint is 1 again, everything in it was delivered. If it
+has not balanced by the time that no more halves can come, it becomes a finding without names.
 """
 
 import math
 
 from msgspec import Struct
 
+from auditd.fingerprint import Fingerprint
 from auditd.kernel.table.records import When
 from auditd.ledger.coverage import ALLOWANCE
+from auditd.ledger.doubt import Doubt
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.halves import Half
 
+_NEVER = (math.inf, -math.inf)
+
 
 class Fold(Struct):
-    """What is known of a fold, beside its fingerprint."""
-
-    # When the messages passed that there was no room for.
+    # Its sends, divided by its receipts.
+    net: Fingerprint
+    # So many sends count as delivered if it balances.
+    sends: int = 0
+    # The messages for which there was no room passed between these times.
     earliest: float = math.inf
     latest: float = -math.inf
-    # When all of it passed, the other halves that have joined it included.
+    # With the other halves that have joined them since, they passed between these.
     first: float = math.inf
     last: float = -math.inf
-    # As a blind span's: a recurring payload hands its place in the fold on across this moment.
-    mark: float = -math.inf
-    # From when until when it holds messages that were never held against the open findings.
-    unread: tuple[float, float] = (math.inf, -math.inf)
-    # It took receipts before the sends of these times were known, so it may hold theirs.
-    preempted: tuple[float, float] = (math.inf, -math.inf)
-    sends: int = 0
+    # No other half can pass after this time, except that of a recurring payload. The table treats
+    # it like the `handover` of a blind span.
+    handover: float = -math.inf
+    # Between these times, it holds messages that were never held against the open findings.
+    unread: tuple[float, float] = _NEVER
+    # It took receipts before the sends of these times were known, so it may hold their halves.
+    preempted: tuple[float, float] = _NEVER
+    # It holds retractions.
     retracts: bool = False
     # It took receipts that may have been queued before the audit began.
-    old: bool = False
+    has_old_receipts: bool = False
     # Why it might not balance even though nothing went wrong.
-    doubt: str | None = None
+    doubt: Doubt | None = None
 
     def widen(self, when: When, deadline: float) -> None:
         """There was no room for messages of this time."""
-        self.earliest, self.latest = (
-            min(self.earliest, when.earliest),
-            max(self.latest, when.latest),
-        )
-        self.mark = max(self.latest + deadline, when.time + ALLOWANCE)
+        self.earliest = min(self.earliest, when.earliest)
+        self.latest = max(self.latest, when.latest)
+        self.handover = max(self.latest + deadline, when.time + ALLOWANCE)
         self.include(when.earliest, when.latest)
 
     def include(self, earliest: float, latest: float) -> None:
@@ -56,20 +63,28 @@ class Fold(Struct):
 
     def preempt(self, earliest: float, latest: float) -> None:
         self.preempted = min(self.preempted[0], earliest), max(self.preempted[1], latest)
-        self.mark = max(self.mark, latest)
+        self.handover = max(self.handover, latest)
 
     def reach(self, deadline: float) -> tuple[float, float]:
         """What passed between these times may be the other half of something folded."""
         return self.earliest - deadline, self.latest + deadline
 
-    def admits(self, half: Half, net: int, deadline: float) -> bool:
-        """Whether a half may belong in it, while it has `net` more sends than receipts."""
-        start, end = self.preempted
-        if half.side is SENT and half.latest >= start and half.earliest <= end:
+    def may_hold_other(self, half: Half, deadline: float) -> bool:
+        """Whether the other half of this one may be in it."""
+        if half.inherits_excuse:
             return True
+        if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
+            return True
+        if half.side is RECEIVED and not half.delivered_before:
+            # It may be the late receipt of a folded send, or its send may have been in a backlog.
+            was_queued = half.sent_after is not None and half.sent_after <= self.latest
+            if self.net.count > 0 or was_queued:
+                return True
         start, end = self.reach(deadline)
         if half.recurs_until is not None:
-            end = self.mark + (0.0 if half.side is SENT else deadline)
-        queued = half.sent_after is not None and half.sent_after <= self.latest
-        late = half.side is RECEIVED and not half.repeat and (net > 0 or queued)
-        return late or half.credited or (half.last >= start and half.earliest <= end)
+            end = self.handover if half.side is SENT else self.handover + deadline
+        return _overlaps(half.earliest, half.last, start, end)
+
+
+def _overlaps(earliest: float, latest: float, start: float, end: float) -> bool:
+    return latest >= start and earliest <= end

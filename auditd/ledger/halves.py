@@ -1,67 +1,80 @@
-"""Sends and receipts that lack their other halves, before their verdict and after it."""
+"""What a ledger judges: sends and receipts that lack their other halves.
+
+These types hold facts only. What the rules make of them is in `fates.py`. All times are on the
+audit's clock, and say when messages passed, not when their evidence arrived.
+"""
 
 import math
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
-from auditd.ledger.events import Named, Side
+from auditd.fingerprint import Fingerprint
+from auditd.kernel.residues import RESIDUE_BYTES
+from auditd.kernel.table.records import NO_TAG, Copy
+from auditd.ledger.doubt import Doubt
+from auditd.ledger.events import Side
 from auditd.protocol.marks import UNSEEN
 
-# The number of a half that stands in for an entry which is no longer kept whole.
-COMPACTED = -1
-UNRECORDED = "a probe retracted a message that it was not seen to record"
 
+class Half(Struct, gc=False):
+    """Copies of one message on one side. Only a window has more than one in a half."""
 
-class _Judged(Struct, gc=False, kw_only=True, omit_defaults=True):
-    # When it passed.
-    earliest: float
-    latest: float
-    label: int | None = None  # of its window
-    # The rest is set by its verdict.
-    number: int = 0
-    kind: str = ""
-    serial: int = 0  # of the report that has the finding
-    spoils: bool = True  # it counts against `overall`
-    supersedes: bool = False  # it was reported as `unverified` before
-    by_span: bool = False  # nothing but a blind span keeps it from being a fault
-
-
-class Half(_Judged, tag="half"):
-    """Copies of one message on one side."""
-
+    # The residue of its payload, and then a tag for the id that the application gave it, if any.
     key: bytes
     side: Side
+    # It passed at some moment between these two.
+    earliest: float
+    latest: float
     copies: int = 1
-    id: str | None = None
+
+    # How a report names it. The preview is let go once a report has it.
     size: int = 0
+    id: str | None = None
     source: str | None = None
-    preview: str | None = None  # it is dropped once it is listed
-    # For a payload that recurs, the last time that a copy which it stands for may have passed.
-    recurs_until: float | None = None
-    credited: bool = False  # an earlier copy has handed its excuse on
-    repeat: bool = False  # its payload has been delivered before
-    sent_once: bool = False  # and was seen to be sent just once, all after every blind span
-    retraction: bool = False
-    # Why it may be no fault, apart from blind spans; or why it was discarded.
-    doubt: str | None = None
-    # The number of the unnamed finding that it may be part of, or of the send that it replaced.
-    link: int = 0
-    mark: str | None = None
+    preview: str | None = None
+    label: int | None = None  # of its window
+    mark: str | None = None  # its sequence number and topic
     # Its id is only its sequence number, which other topics and publishers use too.
-    numbered: bool = False
-    # With patience: when a send's deadline started, and a time before a receipt's send.
+    id_is_number: bool = False
+
+    # The table's entry for it, for as long as it is open there.
+    copy: Copy | None = None
+    # So many of its copies may be no messages at all: a proxy's subscriptions, or sends whose
+    # process ended before it could say whether they were made.
+    soft: int = 0
+    # It is no message, but takes back one from the other side. A retraction of a send stands on
+    # the receiving side, since it cancels a send just as a receipt does.
+    retraction: bool = False
+    # Why it may be no fault even if no point was blind.
+    doubt: Doubt | None = None
+
+    # A message with its payload has been delivered already.
+    delivered_before: bool = False
+    # That message was seen to be sent just once, and after every blind span of the sending side.
+    sent_once: bool = False
+    # Copies of a payload that recurs cannot be told apart, so this one may stand for any other
+    # that passed up to this time. None means that the payload does not recur.
+    recurs_until: float | None = None
+    # An earlier copy of its payload had an excuse, but then matched a half that may be this one's.
+    inherits_excuse: bool = False
+
+    # These two are set only where the receiver may have a backlog (`deadlines.py`). A send's
+    # deadline started at the first, and the send of a receipt was made after the second.
     waited_until: float | None = None
     sent_after: float | None = None
-    # Its doubt is from before the audit began.
-    forgiven: bool = False
+
+    @property
+    def residue(self) -> bytes:
+        return self.key[:RESIDUE_BYTES]
 
     @property
     def unseen(self) -> bool:
-        """It is a send that only a gap in the sender's numbers shows."""
+        """Whether it is a send that only a gap in the sender's numbers shows."""
         return self.mark is not None and self.mark.startswith(UNSEEN)
 
     @property
     def last(self) -> float:
+        """The last moment at which its deadline may have started."""
         last = self.latest if self.recurs_until is None else self.recurs_until
         return last if self.waited_until is None else max(last, self.waited_until)
 
@@ -70,33 +83,42 @@ class Half(_Judged, tag="half"):
         """What tells it from the other messages of a finding."""
         return self.key if self.id is None else self.key + self.id.encode()
 
-    def named(self, copies: int) -> Named:
-        return Named(
-            self.id,
-            copies,
-            self.size,
-            self.latest,
-            self.side,
-            self.preview,
-            self.label,
-            self.source,
-            self.doubt if self.kind == "discarded" else None,
-        )
+    def with_copies(self, copies: int) -> "Half":
+        return self if copies == self.copies else structs.replace(self, copies=copies)
+
+    def with_doubt(self, doubt: Doubt) -> "Half":
+        return structs.replace(self, doubt=doubt)
 
 
-class Unnamed(_Judged, tag="unnamed"):
-    """A fold or a window that did not balance."""
+class Unnamed(Struct):
+    """A fold or a window that did not balance, and whose messages have no names."""
 
-    net: bytes  # the fingerprint of what is still unexplained: sent, divided by received
-    sends: int  # that count as delivered if it ever balances
-    copies: int = 1  # as its finding counted it
-    retracts: bool = False  # what looks like a receipt in it may take a send back
-    late: bool = False  # a half has come past its deadline
-    # No half can be part of it that passed over a deadline after this, if that is not `latest`.
+    # The fingerprint of what is still unexplained: the sends, divided by the receipts.
+    net: Fingerprint
+    # Its messages passed between these two times.
+    earliest: float
+    latest: float
+    # How many its finding counts.
+    copies: int = 1
+    # So many sends count as delivered if it ever balances.
+    sends: int = 0
+    label: int | None = None  # of its window
+    # It holds retractions, so what looks like a receipt in it may take back a send of any time.
+    retracts: bool = False
+    # A half that it lacked has come, but past the deadline.
+    late: bool = False
+    # A fold goes on taking in halves while it waits to balance, so `latest` can be long after the
+    # overload. This is the time by which its deadline really started. It holds only while no new
+    # evidence turns up from before `horizon`.
     until: float | None = None
-    # That holds only while no more evidence turns up from before this time.
     horizon: float = -math.inf
 
     @property
     def last(self) -> float:
+        """The last moment at which its deadline may have started."""
         return self.latest if self.until is None else self.until
+
+
+def without_id(key: bytes) -> bytes:
+    """The key that the same payload has when no id was given."""
+    return key[:RESIDUE_BYTES] + NO_TAG

@@ -1,10 +1,14 @@
-"""Ids, previews and sources. Ids are read from messages only when a finding needs them."""
+"""How a report names a message: by its id, a preview, and the process that recorded it.
+
+Reading an id from a payload costs far more than matching the message. So the table keeps the
+message itself as the copy's *detail*, and the id is read only if a finding needs it.
+"""
 
 import math
 from collections import deque
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any
 
 from msgspec import Struct
 
@@ -13,15 +17,15 @@ from auditd.kernel import table as kernel
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.kernel.table.records import MAX_SOURCES, NO_TAG, RETRACTION, Copy
 from auditd.ledger.events import SENT, Side
+from auditd.ledger.stored import Description
 from auditd.protocol import marks
 from auditd.protocol.ids import id_reader
 from auditd.protocol.rules import payload
 from auditd.text import as_text
 
-# What is stored for an open copy: nothing, its id, or its id, its preview and perhaps its mark.
-Description: TypeAlias = str | tuple[str | None, ...] | None
-
+# The table has two cursors over each side's copies. The judge uses the other one.
 _ID_CURSOR = 0
+# The types of a detail that is a whole message: one frame, or several.
 _RAW = (bytes, list)
 
 
@@ -32,7 +36,7 @@ class Describer:
         self._marks = marks.MarkReader(flow.sequence) if flow.sequence else None
 
     def describe(self, detail: Any) -> Description:
-        """A copy's detail with the message, if it is one, boiled down."""
+        """A copy's detail. If that is the whole message, only what names it is kept."""
         if not isinstance(detail, _RAW):
             described: Description = detail
             return described
@@ -51,7 +55,10 @@ class Describer:
 
 
 class Sources(Struct, dict=True):
-    """Numbers for the names of the processes that record. The oldest is given out again."""
+    """Numbers for the processes that record, since the table has only 16 bits for a source.
+
+    When all numbers are in use, the oldest is given out again.
+    """
 
     names: list[str] = []
     next: int = 0
@@ -72,7 +79,11 @@ class Sources(Struct, dict=True):
 
 
 class IdIndex:
-    """The open copies of one side, by id, mark and payload. It catches up only when asked."""
+    """The open copies of one side, by id, by mark and by payload.
+
+    It is needed only while copies of the other side are overdue, so it catches up only when asked.
+    Copies that have been matched since are skipped when they are met.
+    """
 
     def __init__(self, table: kernel.Table, side: Side, describer: Describer) -> None:
         self._table = table
@@ -81,7 +92,8 @@ class IdIndex:
         self.clear()
 
     def clear(self) -> None:
-        # From an id or a residue to keys. Most have one, and a deque is ten times the size.
+        # From an id, a mark or a residue to keys. Most have one key, which is then kept without a
+        # deque, since that would be ten times the size.
         self._keys: dict[str | bytes, bytes | deque[bytes]] = {}
         self._size = 0
         self._table.rewind(self._side, _ID_CURSOR)
@@ -116,7 +128,7 @@ class IdIndex:
             self.clear()
 
     def _oldest(self, name: str | bytes, *, plain: bool = False) -> Copy | None:
-        """The oldest open copy under a name. With `plain`, no duplicate and no retraction."""
+        """The oldest open copy under a name. `plain` skips duplicates and retractions."""
         keys = self._keys.get(name)
         if not isinstance(keys, deque):
             return None if keys is None else self._head(keys, plain)

@@ -1,4 +1,7 @@
-"""A table's copies: which details they hold, and the pieces in which they are stored."""
+"""How a table is stored: as a series of small pieces, each with what changed since the last.
+
+A table can hold millions of copies, and writing it whole would stall the daemon at each report.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -9,9 +12,10 @@ from auditd.kernel import batch
 from auditd.kernel import table as kernel
 from auditd.kernel.table.records import ITEM, RAW
 from auditd.ledger.events import Evidence
-from auditd.ledger.naming import Describer, Description
+from auditd.ledger.naming import Describer
+from auditd.ledger.stored import Description
 
-# Whole messages kept for naming. Past this, ids and previews are read as messages arrive.
+# Bytes of whole messages that are kept for naming. Past this, ids and previews are read at once.
 MAX_HELD = 32 << 20
 # A frame takes some 50 bytes that its size does not show, so messages of many are not kept.
 _MAX_HELD_FRAMES = 8
@@ -25,7 +29,8 @@ _PIECE = msgspec.msgpack.Decoder(tuple[bytes, bytes, bytes, list[Description]])
 class Pieces(NamedTuple):
     """A part of a ledger that is stored as it changes."""
 
-    # Gives the next piece, which is empty if there is no more. With True, a new series starts.
+    # Gives the next piece, which is empty if there is no more. With True it starts a new series,
+    # which needs none of the earlier pieces.
     dump: Callable[[bool], bytes]
     # About how many bytes a new series would have, if that is known.
     size: Callable[[], float] = lambda: 0
@@ -39,17 +44,19 @@ def settled_pieces(table: kernel.Table) -> Pieces:
 
 
 class OpenCopies:
+    """Stores a table's open copies. No payload is stored, so their ids must be read first."""
+
     def __init__(self, table: kernel.Table, describer: Describer) -> None:
         self._table, self._describe = table, describer.describe
         self._dumping, self._bytes_each = False, 0.0
         self.pieces = Pieces(self._dump, lambda: sum(table.counts().open) * self._bytes_each)
 
     def details(self, evidence: Evidence) -> tuple[list[Any] | None, int]:
-        """What to give the table for these, and a flag for it."""
+        """A batch's details for the table, and the flag RAW if they are whole messages."""
         details = evidence.details
         if not evidence.raw or details is None:
             return details, 0
-        # A dump that had to read the ids of all new messages too might never catch up with them.
+        # While a large dump is under way, new ids are read here. Or else it might never catch up.
         room = self._table.counts().held < MAX_HELD and not self._dumping
         if room and batch.listed_frames(details) <= _MAX_HELD_FRAMES * len(details):
             return details, RAW

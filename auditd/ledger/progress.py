@@ -1,11 +1,12 @@
 """How far the receiver of a durable queue has got, for a flow with `patience`.
 
-A send's deadline starts when it is *overtaken*, or when patience runs out. It is overtaken by the
-first delivery of a send that its own probe recorded after it, or that passed wholly after it.
+A send is *overtaken* when a later one is delivered. Within one producer, "later" is exact: the
+table gives each copy a *place* in the order in which it was recorded.
 
-A producer records first and publishes afterwards, so the queue may have two producers' messages in
-another order, and a slow receiver stretches a moment between them into minutes. While the receiver
-is in a backlog, another producer's send therefore counts only if it passed a deadline later.
+Between two producers, it is not. A producer records first and publishes afterwards, so the queue
+may hold their messages in another order, and a slow receiver can stretch a moment between the two
+into minutes. Another producer's send therefore overtakes only if it passed wholly after this one,
+and while the receiver is in a backlog, only if it passed a deadline later.
 """
 
 import math
@@ -18,7 +19,7 @@ from auditd.ledger.coverage import ALLOWANCE
 
 # Steps of one source that are closer than this part of a deadline become one.
 _STEPS_A_DEADLINE = 20
-# More than that many sources make in a deadline. Further steps are not noted, which only delays.
+# This is enough for 5,000 sources. Further steps are not noted, which can only delay a verdict.
 _MAX_STEPS = 100_000
 # Positions are noted four times a deadline. A receipt is judged long before these run out.
 _MAX_POSITIONS = 64
@@ -26,27 +27,32 @@ _MAX_POSITIONS = 64
 _ROUNDING = 0.01
 
 
-class Step(Struct, array_like=True):
-    since: float  # when its first delivery became known
-    until: float  # and its last
+class Step(Struct):
+    """Some deliveries of one source's sends."""
+
+    # When the first of them became known, and when the last did.
+    since: float
+    until: float
     source: int
-    place: float  # of the latest send among them, in the table's order
-    earliest: float  # that send passed after this
+    # The place of the latest send among them, and the earliest time at which it may have passed.
+    place: float
+    earliest: float
 
 
 class Progress(Struct, dict=True):
     # Deliveries of the last deadline, which have yet to make any send overdue.
     steps: list[Step] = []
-    # What earlier ones have overtaken: the places before this, by source; and all that had passed.
+    # What the earlier deliveries have overtaken: each source's sends before a place, and any
+    # source's sends that had passed by a time.
     places: dict[int, float] = {}
     passed: float = -math.inf
-    # When it had received something that was sent after which time.
+    # Earlier values of `passed`, each after the time at which it held.
     positions: list[tuple[float, float]] = []
-    moved: float = -math.inf  # when it last took something new from the queue
-    # The place of the first receipt that was a delivery, and whether any may have passed before it.
+    moved: float = -math.inf  # when the receiver last took something new from the queue
+    # The place of the first receipt that had a send, and whether others without sends came first.
     first: float = math.inf
     had_backlog: bool = False
-    # The newest send passed after this, and so did the newest that was delivered.
+    # When the newest send passed, and when the newest one passed that has been delivered.
     last_sent: float = -math.inf
     last_delivered: float = -math.inf
     # By how much another producer's send must be later, to overtake.
@@ -56,6 +62,7 @@ class Progress(Struct, dict=True):
         self._latest = {step.source: step for step in self.steps}
 
     def note(self, reached: list[Reach], now: float, deadline: float) -> None:
+        """A batch has made deliveries, up to these sends of each source."""
         for source, place, earliest, receipt in reached:
             self.moved, self.first = now, min(self.first, receipt)
             self.last_delivered = max(self.last_delivered, earliest)
@@ -68,7 +75,7 @@ class Progress(Struct, dict=True):
                 self._latest[source] = step
 
     def advance(self, until: float, deadline: float) -> None:
-        """What was overtaken by this time is overdue."""
+        """Count the steps up to this time, which is a deadline ago."""
         done = next((at for at, s in enumerate(self.steps) if s.until > until), len(self.steps))
         for step in self.steps[:done]:
             self.places[step.source] = max(step.place, self.places.get(step.source, -math.inf))
@@ -76,11 +83,16 @@ class Progress(Struct, dict=True):
             if self._latest[step.source] is step:
                 del self._latest[step.source]
         del self.steps[:done]
-        unfinished = self.moved > until or self.passed + _ROUNDING < self.last_sent
-        self.margin = deadline if unfinished and self.last_delivered < until else 0.0
+        # The receiver is in a backlog if it has more to do, and all that it has taken is old.
+        has_more = self.moved > until or self.passed + _ROUNDING < self.last_sent
+        self.margin = deadline if has_more and self.last_delivered < until else 0.0
         when, position = self.positions[-1] if self.positions else (-math.inf, -math.inf)
         if self.passed > position and until >= when + deadline / 4:
             self.positions = [*self.positions[1 - _MAX_POSITIONS :], (until, self.passed)]
+
+    def note_old_receipt(self, now: float) -> None:
+        """The receiver has taken something that was queued before the audit began."""
+        self.moved, self.had_backlog = max(self.moved, now), True
 
     @property
     def in_backlog(self) -> bool:
@@ -97,7 +109,7 @@ class Progress(Struct, dict=True):
         return time + max(ALLOWANCE, self.margin) < self.passed
 
     def position(self, time: float) -> float:
-        """By this time, it had got past all that was sent before the result."""
+        """By this time, the receiver had got past all that was sent before the result."""
         at = bisect_right(self.positions, (time, math.inf))
         return self.positions[at - 1][1] if at else -math.inf
 

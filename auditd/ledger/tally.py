@@ -1,4 +1,4 @@
-"""Counts, findings and doubts since the last report, the totals, and what still stands."""
+"""What the next report will say: counts and findings since the last one, and what still stands."""
 
 import math
 
@@ -9,14 +9,15 @@ from auditd.ledger.events import (
     FAULTS,
     KINDS,
     STATUSES,
-    Finding,
     Named,
     Outcome,
+    ReportedFinding,
     Resolution,
 )
-from auditd.ledger.halves import COMPACTED, Half, Unnamed
+from auditd.ledger.findings import COMPACTED, NamedFinding, OpenFinding
+from auditd.ledger.halves import Half
 
-# A report gives this many distinct reasons at most.
+# A report gives this many distinct reasons at most, so that its line stays readable.
 MAX_REASONS = 4
 
 
@@ -30,83 +31,112 @@ def add_reason(reasons: list[str], reason: str) -> None:
 
 
 class Listing(Struct):
-    """The messages of a finding or a resolution that is still growing."""
+    """One line of the next report: the findings of one kind, or their resolutions."""
 
     count: int = 0
-    messages: dict[bytes, Named] = {}
+    messages: dict[bytes, Named] = {}  # by their `ref`
     reasons: list[str] = []
-    net: int | None = None
+    net: int | None = None  # sends less receipts, of what has no names
     earliest: float = math.inf
     latest: float = -math.inf
 
-    def name(self, half: Half, copies: int, room: int) -> None:
-        """List more copies of a message, or fewer."""
-        if copies > 0 and len(self.messages) >= room and half.recurs_until is None:
-            return
+    def name(self, half: Half, copies: int, room: int, discarded_for: str | None = None) -> None:
+        """List more copies of a message, or fewer. No more than `room` messages are listed."""
+        is_full = len(self.messages) >= room
+        if copies > 0 and is_full and half.recurs_until is None:
+            return  # it cannot be in the list already
         ref = half.ref
         if (listed := self.messages.get(ref)) is None:
-            if copies > 0 and len(self.messages) < room:
-                self.messages[ref] = half.named(copies)
+            if copies > 0 and not is_full:
+                self.messages[ref] = Named(
+                    half.id,
+                    copies,
+                    half.size,
+                    half.latest,
+                    half.side,
+                    half.preview,
+                    half.label,
+                    half.source,
+                    discarded_for,
+                )
         elif listed.copies + copies > 0:
             self.messages[ref] = structs.replace(listed, copies=listed.copies + copies)
         else:
             del self.messages[ref]
 
+    def add_net(self, net: int) -> None:
+        self.net = (self.net or 0) + net
+
+    def as_finding(self, kind: str) -> ReportedFinding:
+        reason = "; ".join(self.reasons) or None
+        return ReportedFinding(
+            kind, self.count, self.messages, reason, self.net, self.earliest, self.latest
+        )
+
 
 class Standing(Struct):
     """What has been found, and has been neither resolved nor acknowledged."""
 
+    # These two decide `overall`.
     faults: int = 0
     doubts: int = 0
+    # The messages that are `lost`, and those that are `unverified`.
     missing: int = 0
     unresolved: int = 0
 
-    def add(self, kind: str, copies: int, spoiling: int) -> None:
+    def add(self, kind: str, copies: int, affects_overall: bool) -> None:
         if kind == "unverified":
             self.unresolved += copies
-            self.doubts += spoiling
+            self.doubts += copies if affects_overall else 0
         elif kind in FAULTS:
-            self.faults += spoiling
-            if kind == "lost":
-                self.missing += copies
+            self.faults += copies if affects_overall else 0
+            self.missing += copies if kind == "lost" else 0
 
 
 class Tally(Struct):
-    # The number of the next report. It follows the clock, so a pair that returns repeats none.
+    # The number of the next report. It follows the clock, so that a pair which is removed and
+    # added again uses no number twice.
     serial: int
-    since: float  # the last report
+    since: float  # the time of the last report
     counts: dict[str, int] = field(default_factory=_zeros)
-    totals: dict[str, int] = field(default_factory=_zeros)
-    findings: dict[str, Listing] = {}
-    resolutions: dict[str, dict[str, Listing]] = {}  # by kind, and by outcome
+    totals: dict[str, int] = field(default_factory=_zeros)  # up to the last report
+    findings: dict[str, Listing] = {}  # by kind
+    resolutions: dict[str, dict[str, Listing]] = {}  # by kind, and then by outcome
     outcomes: list[Outcome] = []
+    # The sentences of the doubts that make the next report inconclusive.
     doubts: list[str] = []
     standing: Standing = field(default_factory=Standing)
-    unreported: Standing = field(default_factory=Standing)  # among that
-    # Findings of reports before this one have been acknowledged.
+    # The part of `standing` that no report has had yet, and that nobody can have acknowledged.
+    unreported: Standing = field(default_factory=Standing)
+    # The findings of the reports before this serial have been acknowledged.
     acknowledged: int = 0
-    # The best that can be said, if nothing stands against it.
+    # What `overall` is if nothing stands against it.
     best: str = "idle"
 
     def __post_init__(self) -> None:
-        # One that was stored may lack the newer counts.
+        # A tally that an earlier release stored lacks the newer counts.
         self.counts, self.totals = _zeros() | self.counts, _zeros() | self.totals
 
-    def doubt(self, reason: str) -> None:
+    def doubt(self, sentence: str) -> None:
         """Make the next report inconclusive, and `overall` until it is acknowledged."""
-        if reason not in self.doubts:
+        if sentence not in self.doubts:
             self.standing.doubts += 1
             self.unreported.doubts += 1
-        add_reason(self.doubts, reason)
+        self.remark(sentence)
 
-    def find(self, found: Half | Unnamed, reason: str | None = None) -> Listing:
-        kind, copies = found.kind, found.copies
-        found.serial = self.serial
-        self.counts[kind] += copies
-        self.standing.add(kind, copies, copies * found.spoils)
-        self.unreported.add(kind, copies, copies * found.spoils)
+    def remark(self, sentence: str) -> None:
+        """Make only the next report inconclusive."""
+        add_reason(self.doubts, sentence)
+
+    def find(self, finding: OpenFinding, reason: str | None = None) -> Listing:
+        """Count a finding for the next report. Returns its line there."""
+        kind, found = finding.kind, finding.subject
+        finding.serial = self.serial
+        self.counts[kind] += found.copies
+        self.standing.add(kind, found.copies, finding.affects_overall)
+        self.unreported.add(kind, found.copies, finding.affects_overall)
         listing = self.findings.get(kind) or self.findings.setdefault(kind, Listing())
-        listing.count += copies
+        listing.count += found.copies
         if found.earliest < listing.earliest:
             listing.earliest = found.earliest
         if found.latest > listing.latest:
@@ -115,42 +145,44 @@ class Tally(Struct):
             add_reason(listing.reasons, reason)
         return listing
 
-    def resolve(self, found: Half | Unnamed, copies: int, outcome: str, room: int) -> None:
-        """Copies of a finding are `late`, `withdrawn`, or `superseded` by a new one."""
-        kind, serial = found.kind, None if found.number == COMPACTED else found.serial
-        unreported = serial == self.serial
-        spoiling = 0 if outcome == "late" else copies * found.spoils
-        if found.serial >= self.acknowledged:
-            self.standing.add(kind, -copies, -spoiling)
-        if unreported:
-            self.unreported.add(kind, -copies, -spoiling)
+    def resolve(self, finding: OpenFinding, copies: int, outcome: str, room: int) -> None:
+        """So many copies of a finding are "withdrawn", "late", or "superseded" by a new one."""
+        kind, serial = finding.kind, None if finding.number == COMPACTED else finding.serial
+        # A late message is no longer missing, but it was still a fault.
+        clears_overall = finding.affects_overall and outcome != "late"
+        if finding.serial >= self.acknowledged:
+            self.standing.add(kind, -copies, clears_overall)
+        if serial == self.serial:
+            self.unreported.add(kind, -copies, clears_overall)
             if outcome != "late" and kind in self.findings:
-                self._cancel(found, copies)
-                if found.supersedes and outcome == "withdrawn":
-                    self._tell(found, "unverified", copies, outcome, room)
+                self._cancel(finding, copies)
+                if finding.supersedes and outcome == "withdrawn":
+                    # What the reader knows of is the `unverified` finding that this one replaced.
+                    self._tell(finding, "unverified", copies, outcome, room)
                 return
-        ref, name = (found.ref, found.id) if isinstance(found, Half) else (b"", None)
+        half = finding.half if isinstance(finding, NamedFinding) else None
+        ref, name = (half.ref, half.id) if half else (b"", None)
         self.outcomes.append(Outcome(serial, kind, ref, name, copies, outcome))
-        if outcome != "superseded":
-            self._tell(found, kind, copies, outcome, room)
+        if outcome != "superseded":  # the new finding says that
+            self._tell(finding, kind, copies, outcome, room)
 
-    def _tell(self, found: Half | Unnamed, kind: str, copies: int, outcome: str, room: int) -> None:
+    def _tell(self, finding: OpenFinding, kind: str, copies: int, outcome: str, room: int) -> None:
         listing = self.resolutions.setdefault(kind, {}).setdefault(outcome, Listing())
         listing.count += copies
-        if isinstance(found, Half):
-            listing.name(found, copies, room)
+        if isinstance(finding, NamedFinding):
+            listing.name(finding.half, copies, room)
         if outcome == "withdrawn":
             self.counts["withdrawn"] += copies
 
-    def _cancel(self, found: Half | Unnamed, copies: int) -> None:
-        """Nobody has been told of it yet, so nobody need be."""
-        listing = self.findings[found.kind]
+    def _cancel(self, finding: OpenFinding, copies: int) -> None:
+        """No report has had the finding yet, so it is simply left out of the next."""
+        listing = self.findings[finding.kind]
         listing.count -= copies
-        self.counts[found.kind] -= copies
-        if isinstance(found, Half):
-            listing.name(found, -copies, 0)
+        self.counts[finding.kind] -= copies
+        if isinstance(finding, NamedFinding):
+            listing.name(finding.half, -copies, 0)
         if not listing.count:
-            del self.findings[found.kind]
+            del self.findings[finding.kind]
 
     def acknowledge(self) -> None:
         """Clear all that has been reported."""
@@ -159,27 +191,15 @@ class Tally(Struct):
 
     def close(
         self, now: float, best: str
-    ) -> tuple[dict[str, int], list[Finding], list[Resolution]]:
-        """End an interval."""
+    ) -> tuple[dict[str, int], list[ReportedFinding], list[Resolution]]:
+        """End an interval. `best` is what its status would be with nothing against it."""
         self.best = max(self.best, best, key=STATUSES.index)
         counts = self.counts
-        findings = [
-            Finding(
-                kind,
-                it.count,
-                it.messages,
-                "; ".join(it.reasons) or None,
-                it.net,
-                it.earliest,
-                it.latest,
-            )
-            for kind in KINDS
-            if (it := self.findings.get(kind)) is not None
-        ]
+        findings = [self.findings[kind].as_finding(kind) for kind in KINDS if kind in self.findings]
         resolutions = [
-            Resolution(kind, outcome, it.count, list(it.messages.values()))
+            Resolution(kind, outcome, listing.count, list(listing.messages.values()))
             for kind, outcomes in self.resolutions.items()
-            for outcome, it in outcomes.items()
+            for outcome, listing in outcomes.items()
         ]
         self.totals = {name: self.totals[name] + counts[name] for name in COUNTS}
         self.counts, self.findings, self.resolutions = _zeros(), {}, {}

@@ -1,20 +1,21 @@
 """Sends whose process ended before it could say whether they were made.
 
-One counts if it is received. If it is overdue it is dropped, which is no fault, and it is
-remembered in case its receipt turns up after all.
+Such a send counts if it is received. If it becomes overdue it is dropped, which is no fault, and it
+is remembered in case its receipt turns up after all.
 """
 
 from msgspec import Struct
 
-from auditd.kernel.residues import RESIDUE_BYTES, split
+from auditd.kernel.residues import split
+from auditd.ledger.halves import Half
 
-# Payloads of each kind that are remembered. A process leaves one for each thread at the most.
+# Payloads that each table remembers. A process leaves at most one for each of its threads.
 MAX_UNCONFIRMED = 1_000
 
 
-class Unconfirmed(Struct, omit_defaults=True):
-    # Copies by residue. Those that have matched stay among the first: if the payload recurs, one
-    # that was never made has taken a later copy's receipt, and the last copy is left without.
+class Unconfirmed(Struct):
+    # Both tables give copies by residue. The first has the sends that are open or have matched. A
+    # match proves nothing if the payload recurs, since the receipt may be that of a later copy.
     entered: dict[bytes, int] = {}
     dropped: dict[bytes, int] = {}
 
@@ -22,17 +23,23 @@ class Unconfirmed(Struct, omit_defaults=True):
         for residue in split(residues):
             _put(self.entered, residue, 1)
 
-    def drop(self, key: bytes, copies: int = 1) -> None:
-        _take(self.entered, key, copies)
-        _put(self.dropped, key[:RESIDUE_BYTES], copies)
+    def drop(self, send: Half) -> None:
+        _take(self.entered, send.residue, send.copies)
+        _put(self.dropped, send.residue, send.copies)
 
-    def explains_loss(self, key: bytes) -> bool:
-        """Of a payload that recurs. Each explains one."""
-        return bool(_take(self.entered, key, 1))
+    def may_have_matched(self, send: Half) -> bool:
+        """Whether one with the same payload may have taken this send's receipt."""
+        return send.residue in self.entered
 
-    def receive(self, key: bytes, copies: int = 1) -> int:
-        """How many of these receipts are of sends that were dropped."""
-        return _take(self.dropped, key, copies)
+    def forget_match(self, send: Half) -> None:
+        _take(self.entered, send.residue, 1)
+
+    def awaiting(self, receipt: Half) -> int:
+        """How many of a receipt's copies belong to sends that were dropped."""
+        return min(receipt.copies, self.dropped.get(receipt.residue, 0)) if self.dropped else 0
+
+    def revive(self, receipt: Half) -> None:
+        _take(self.dropped, receipt.residue, receipt.copies)
 
 
 def _put(table: dict[bytes, int], residue: bytes, copies: int) -> None:
@@ -41,9 +48,6 @@ def _put(table: dict[bytes, int], residue: bytes, copies: int) -> None:
         del table[next(iter(table))]
 
 
-def _take(table: dict[bytes, int], key: bytes, copies: int) -> int:
-    if not table or not (had := table.pop(residue := key[:RESIDUE_BYTES], 0)):
-        return 0
-    if had > copies:
-        table[residue] = had - copies
-    return min(had, copies)
+def _take(table: dict[bytes, int], residue: bytes, copies: int) -> None:
+    if (left := table.pop(residue, 0) - copies) > 0:
+        table[residue] = left

@@ -9,7 +9,7 @@ from typing import Any
 from auditd.audit.actions import PointReport
 from auditd.audit.history import Event
 from auditd.dates import iso, to_unix
-from auditd.ledger import COUNTS, Finding, Named, Resolution
+from auditd.ledger import COUNTS, Named, ReportedFinding, Resolution
 from auditd.ledger.events import SIDE_COUNTS
 
 Line = dict[str, Any]
@@ -93,7 +93,7 @@ class Lines:
         """As they are stored: with all of their messages."""
         return list(map(self._finding, self._report.findings))
 
-    def _finding(self, finding: Finding) -> Line:
+    def _finding(self, finding: ReportedFinding) -> Line:
         settings, kind = self._reported.settings, finding.kind
         harmless = kind in ("late", "discarded") or (
             kind == "duplicated" and settings.duplicates == "allow"

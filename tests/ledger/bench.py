@@ -10,7 +10,7 @@ from auditd.config import Flow
 from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.ledger.coverage import Span
-from auditd.ledger.messages import LedgerState
+from auditd.ledger.stored import LedgerState
 from tests.harness import nonzero
 
 KEY = Key.generate()

@@ -81,7 +81,7 @@ def test_without_an_id_a_changed_message_is_lost_and_unexpected():
 def test_ids_are_read_for_findings_alone():
     bench = Bench(id="frame:0")
     read = []
-    bench.ledger._describer._read_id = lambda message: read.append(message) or "x"
+    bench.ledger._facts.describer._read_id = lambda message: read.append(message) or "x"
     bench.send(*numbered(100))
     bench.report(1)
     bench.receive(*numbered(99))

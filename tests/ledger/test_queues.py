@@ -575,5 +575,5 @@ def test_a_send_of_no_known_time_is_not_taken_for_a_forgotten_discard():
 def test_by_window_a_discard_excuses_a_later_copy_that_its_lack_has_rolled_on_to():
     waiting = discards.Discards()
     waiting.add(key := bytes(20), 1.0, upstream=False)
-    assert waiting.take(Half(key, SENT, earliest=2.0, latest=2.0)) is None
-    assert waiting.take(Half(key, SENT, earliest=2.0, latest=2.0, label=7)).copies == 1
+    assert waiting.covering(Half(key, SENT, 2.0, 2.0)) == 0
+    assert waiting.covering(Half(key, SENT, 2.0, 2.0, label=7)) == 1

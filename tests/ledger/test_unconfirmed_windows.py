@@ -6,7 +6,7 @@ from auditd import Fingerprint
 from auditd.config import Flow
 from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, WindowLedger
-from auditd.ledger.windows import Difference
+from auditd.ledger.differences import Difference
 from tests.harness import nonzero
 from tests.ledger.bench import KEY
 

@@ -8,7 +8,7 @@ from auditd import Fingerprint
 from auditd.ledger import RECEIVED, SENT, open_findings
 from auditd.ledger.coverage import Span
 from auditd.ledger.naming import Sources
-from auditd.ledger.verdicts import Verdicts
+from auditd.ledger.open_findings import OpenFindings
 from tests.harness import nonzero
 from tests.ledger.bench import DEADLINE, KEY, Bench, evidence
 
@@ -147,7 +147,7 @@ def test_findings_past_the_limit_keep_their_keys(monkeypatch, passed, outcome, r
     bench.report(DEADLINE)
     if restart:
         bench.restart()
-    assert len(list(bench.ledger._verdicts.findings)) == 5
+    assert len(list(bench.ledger._facts.findings)) == 5
     bench.receive(*numbered(29), passed=passed)
     assert bench.faults() == {"lost": 30, outcome: 29}
     assert bench.reports[-1].missing == 1
@@ -319,8 +319,13 @@ def test_a_fold_withdraws_findings_beside_a_fault_of_the_other_side(folded):
 
 
 def test_a_flood_of_one_id_is_not_searched_for_its_own_other_halves(monkeypatch):
-    bench, looked, near = Bench(), [], Verdicts.near
-    monkeypatch.setattr(Verdicts, "near", lambda *words: looked.append(1) or near(*words))
+    bench, looked, called = Bench(), [], OpenFindings.called
+
+    def counted(findings, alias):
+        looked.extend(found := called(findings, alias))
+        return found
+
+    monkeypatch.setattr(OpenFindings, "called", counted)
     bench.send(b"lost", ids=["other"])
     bench.receive(*(b"%d" % n for n in range(1000)), ids=["same"] * 1000)
     assert bench.faults() == {"lost": 1, "unexpected": 1000}

@@ -16,12 +16,15 @@ from auditd.forwarder.evidence import EvidenceFile
 from auditd.forwarder.forwarder import Forwarder
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import Reach, When
-from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
+from auditd.ledger import RECEIVED, SENT, Evidence, Ledger, rules
 from auditd.ledger.coverage import Coverage, Span
+from auditd.ledger.deadlines import WhenOvertaken
 from auditd.ledger.discards import Discards
-from auditd.ledger.overdue import Overdue
+from auditd.ledger.fates import Dropped, Harmless
+from auditd.ledger.folding import Folding
+from auditd.ledger.open_findings import OpenFindings
 from auditd.ledger.progress import Progress
-from auditd.ledger.verdicts import Resolved, Verdicts
+from auditd.ledger.table_facts import TableFacts
 from auditd.protocol.rules import Rules
 from tests.simulator.daemon import Daemon
 
@@ -76,15 +79,14 @@ def match_does_not_wait_for_evidence(right, flow):
     return math.inf
 
 
-@fault(Verdicts, "resolve")
-def a_finding_is_final(right, verdicts, half, *, late=True, any_id=False):
-    may_be_late = late and half.side is RECEIVED
-    return right(verdicts, half, any_id=any_id) if may_be_late else Resolved(False, [0, 0])
+@fault(OpenFindings, "find")
+def a_finding_is_final(right, findings, key, side, since, **options):
+    return right(findings, key, side, since, **options) if since is None else None
 
 
-@fault(Ledger, "_widen_fold")
-def a_fold_takes_halves_by_their_arrival(right, ledger, when):
-    return right(ledger, When(when.time, when.time, when.time))
+@fault(Folding, "widen")
+def a_fold_takes_halves_by_their_arrival(right, folding, when):
+    return right(folding, When(when.time, when.time, when.time))
 
 
 @fault(Evidence, "gives_ids")
@@ -92,10 +94,10 @@ def given_ids_are_not_used(right, evidence):
     return False
 
 
-@fault(Overdue, "half")
-def a_recurring_payload_keeps_its_excuse(right, overdue, *arguments):
-    half = right(overdue, *arguments)
-    half.credited = half.recurs_until is not None and not half.sent_once
+@fault(TableFacts, "half")
+def a_recurring_payload_keeps_its_excuse(right, facts, *arguments):
+    half = right(facts, *arguments)
+    half.inherits_excuse = half.recurs_until is not None and not half.sent_once
     return half
 
 
@@ -132,14 +134,14 @@ def damage_is_passed_over(right, point, batch, probe, when):
     pass
 
 
-@fault(Overdue, "waits")
-def patience_is_ignored(right, overdue, send, until):
-    return False
+@fault(WhenOvertaken, "has_started")
+def patience_is_ignored(right, deadlines, send, until):
+    return True
 
 
-@fault(Overdue, "waits")
-def patience_never_runs_out(right, overdue, send, until):
-    return right(overdue, send, -math.inf)
+@fault(WhenOvertaken, "has_started")
+def patience_never_runs_out(right, deadlines, send, until):
+    return right(deadlines, send, -math.inf)
 
 
 @fault(Progress, "overtaken")
@@ -157,7 +159,7 @@ def a_redelivery_counts_as_progress(right, ledger, side, evidence, when):
     for residue in split(evidence.residues) if side is RECEIVED and ledger.flow.patience else ():
         if send := ledger._table.head(SENT, ledger._table.key(residue, None)):
             reach = Reach(send.source, send.time, send.earliest, when.time)
-            ledger._overdue.state.progress.note([reach], when.time, ledger.flow.deadline)
+            ledger._facts.deadlines.progress.note([reach], when.time, ledger.flow.deadline)
     right(ledger, side, evidence, when)
 
 
@@ -166,39 +168,39 @@ def a_backlog_is_not_told_of(right, ledger, now):
     return 0.0, 0.0
 
 
-@fault(Ledger, "_fold_waits")
-def a_fold_has_no_patience(right, ledger, fold):
-    return False
+@fault(WhenOvertaken, "all_have_started")
+def a_fold_has_no_patience(right, deadlines, latest):
+    return True
 
 
-@fault(Overdue, "_allow_for_backlog")
-def a_blind_span_does_not_reach_into_a_backlog(right, overdue, half, copy):
+@fault(WhenOvertaken, "allow_for_backlog")
+def a_blind_span_does_not_reach_into_a_backlog(right, deadlines, half):
     pass
 
 
-@fault(Overdue, "_is_repeated")
-def a_repeat_is_lost(right, overdue, half):
-    return False
-
-
-@fault(Overdue, "_is_repeated")
-def any_loss_is_a_repeat(right, overdue, half):
-    return overdue._flow.at_least_once and half.side is SENT
-
-
-@fault(Discards, "take")
-def a_discard_is_ignored(right, discards, send):
+@fault(rules, "is_repeated_send")
+def a_repeat_is_lost(right, half, facts):
     return None
 
 
-@fault(Verdicts, "discard")
-def a_discard_is_listed_at_the_next_point_too(right, verdicts, half, *, listed):
-    return right(verdicts, half, listed=True)
+@fault(rules, "is_repeated_send")
+def any_loss_is_a_repeat(right, half, facts):
+    return Dropped(half, Harmless.REPEATED) if facts.at_least_once and half.side is SENT else None
 
 
-@fault(Verdicts, "discard")
-def a_discard_is_not_listed(right, verdicts, half, *, listed):
-    return right(verdicts, half, listed=False)
+@fault(Discards, "covering")
+def a_discard_is_ignored(right, discards, send):
+    return 0
+
+
+@fault(Ledger, "discard")
+def a_discard_is_listed_at_the_next_point_too(right, ledger, evidence, reasons, when):
+    right(ledger, evidence, reasons or [], when)
+
+
+@fault(Ledger, "discard")
+def a_discard_is_not_listed(right, ledger, evidence, reasons, when):
+    right(ledger, evidence, None, when)
 
 
 @fault(Rules, "picks")

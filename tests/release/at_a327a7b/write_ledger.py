@@ -4,11 +4,11 @@ import signal
 from collections import defaultdict
 
 import msgspec
+from auditd.ledger.unseen import Hidden
 
 from auditd.audit.flow import _LedgerEntry, _Stored
 from auditd.fingerprint import Fingerprint
 from auditd.ledger.halves import UNRECORDED, Half, Unnamed
-from auditd.ledger.unseen import Hidden
 from auditd.probe.session import Session
 from auditd.protocol import wire
 from tests.harness import cli, nonzero, send

@@ -1,0 +1,241 @@
+"""Takes the halves in a table to the rules when their time has come, and carries out each fate.
+
+The book counts a fate. What is left to do here is to close the copies in the table, and to tell it
+what later copies of the same payload must know.
+"""
+
+import math
+from collections.abc import Callable
+
+from auditd.kernel.residues import split
+from auditd.kernel.table.records import NO_TAG, Copy, When
+from auditd.ledger import rules
+from auditd.ledger.book import Book
+from auditd.ledger.coverage import ALLOWANCE
+from auditd.ledger.doubt import Cause, Doubt
+from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
+from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Harmless, Settled, Wait
+from auditd.ledger.halves import Half, without_id
+from auditd.ledger.revisions import Revisions
+from auditd.ledger.rules.earlier import completes_finding, completes_in_time, may_complete_finding
+from auditd.ledger.rules.numbers import completes_by_number
+from auditd.ledger.table_facts import TableFacts
+from auditd.protocol import marks
+
+# Copies that are judged in one call. That takes about 20 ms, and then other work gets its turn.
+STEP = 1_000
+# The table has two cursors over each side's copies. The index of ids uses the other one.
+_LATE_CURSOR = 1
+
+
+class Judge:
+    def __init__(
+        self,
+        facts: TableFacts,
+        book: Book,
+        revisions: Revisions,
+        fold_oldest: Callable[[Side, float, int], object],
+    ) -> None:
+        """`fold_oldest` folds up to so many copies of a side that arrived by some time."""
+        self._facts, self._table, self._book = facts, facts.table, book
+        self._revisions, self._fold_oldest = revisions, fold_oldest
+
+    # Halves that are overdue
+
+    def judge_overdue(self, side: Side) -> bool:
+        """Judge a side's overdue copies, oldest first. True means that there is more to do."""
+        facts, until = self._facts, self._facts.overdue_until(side)
+        self._tidy(side, until)
+        if not (overdue := self._table.oldest(side, until, STEP)):
+            return False
+        if not facts.open_by_id[side.other].catch_up(4 * STEP):
+            return True
+        for at, copy in enumerate(overdue):
+            if not self._judge(facts.half(side, copy)):
+                if side is SENT and facts.patience:
+                    self._judge_overtaken(overdue[at + 1 :], until)
+                return False
+        return len(overdue) == STEP
+
+    def _judge(self, half: Half) -> bool:
+        """False means that it stays open for now."""
+        fate = self._revisions.ask(rules.classify, half, self._facts)
+        if not isinstance(fate, Wait):
+            self._carry_out(fate)
+        elif fate.awaited is Awaited.FOLD:
+            assert half.copy is not None
+            self._fold_oldest(half.side, half.copy.time, 1)
+        else:
+            return False
+        return True
+
+    def _judge_overtaken(self, sends: list[Copy], until: float) -> None:
+        """Senders report in any order, so a send may be due though one ahead of it must wait."""
+        facts = self._facts
+        for send in sends:
+            # The table closes only the oldest copy of a payload, and folds only the oldest of all.
+            if (
+                facts.deadlines.has_started(send, until)
+                and self._table.head(SENT, send.key) == send
+            ):
+                half = facts.half(SENT, send)
+                if not facts.may_be_in_fold(half):
+                    self._judge(half)
+
+    def _tidy(self, side: Side, until: float) -> None:
+        """Bring the facts up to date, and let go of those that no open copy needs any more."""
+        facts, table = self._facts, self._table
+        facts.open_by_id[side].prune()
+        if (leads := facts.leads.recent) and not table.oldest(SENT, leads[0].time, 1):
+            del leads[0]
+        facts.forgetful |= table.counts().settled >= facts.flow.max_tracked
+        if side is SENT and facts.patience:
+            facts.deadlines.advance(until)
+            # The table takes a payload to recur for all of the patience. A discard must not excuse
+            # later sends for that long, so it stops as soon as its payload has come to rest.
+            quiet = min(until, facts.coverage[SENT].overdue(facts.deadline))
+            facts.discards.stop_rolling(quiet, lambda key: self._is_at_rest(key, quiet), STEP)
+
+    def _is_at_rest(self, key: bytes, since: float) -> bool:
+        return self._table.facts(key).last < since and not self._table.head(SENT, key)
+
+    def abandon(self, doubt: Doubt) -> None:
+        """The audit is ending, so every open copy gets its fate now."""
+        facts = self._facts
+        for side in SIDES:
+            while copies := self._table.oldest(side, facts.cutoff, STEP):
+                for copy in copies:
+                    half = facts.half(side, copy)
+                    if side is SENT and not facts.deadlines.has_started(copy, -math.inf):
+                        # If a later run sees its receipt within the patience, that is in time.
+                        half.waited_until = copy.latest + facts.patience
+                    self._carry_out(rules.classify_at_end(half, doubt, facts))
+
+    # Halves that earlier findings lack. These need not wait until they are overdue.
+
+    def overturn(
+        self, side: Side, evidence: Evidence, when: When, *, retraction: bool = False
+    ) -> Evidence:
+        """Let new evidence meet the findings of its own time, and return the rest of it.
+
+        This comes before the table, where a newer copy of the same payload could take it.
+        """
+        facts, table = self._facts, self._table
+        if not facts.findings.has_any(evidence.residues, side.other, facts.keyed):
+            return evidence
+        kept, sizes = bytearray(b"\1" * len(evidence)), memoryview(evidence.sizes).cast("I")
+        for at, residue in enumerate(split(evidence.residues)):
+            detail = evidence.details[at] if evidence.details else None
+            key = table.key(residue, detail if evidence.given and evidence.given[at] else None)
+            if not may_complete_finding(key, side, facts):
+                continue
+            if retraction and table.head(side.other, key):
+                continue  # what it takes back is more likely the copy that is still open
+            half = Half(key, side, when.earliest, when.latest, size=sizes[at])
+            half.source, half.retraction = evidence.source, retraction
+            facts.name(half, detail)
+            if fate := completes_in_time(half, facts):
+                self._carry_out(fate)
+                kept[at] = 0
+        return evidence.select(bytes(kept))
+
+    def overturn_by_number(self, unseen: Evidence, when: When) -> Evidence:
+        """The same for unseen sends, which meet the findings that have their marks."""
+        facts = self._facts
+        if not facts.may_overturn(SENT, when.earliest):
+            return unseen
+        assert unseen.details is not None
+        kept = bytearray(b"\1" * len(unseen))
+        for at, residue in enumerate(split(unseen.residues)):
+            send = Half(residue + NO_TAG, SENT, when.earliest, when.latest)
+            _, _, mark = unseen.details[at]
+            for name in marks.counterparts(mark):
+                fate = completes_by_number(send, name, facts)
+                if fate is not None and not isinstance(fate, Wait):
+                    self._carry_out(fate)
+                    kept[at] = 0
+                    break
+        return unseen.select(bytes(kept))
+
+    def collect_late(self) -> bool:
+        """Let open receipts meet the findings of their sends. True if there is more to do."""
+        facts = self._facts
+        if not facts.findings:
+            return False
+        # The receipt may be of a new send of the same payload, so give that a moment to show.
+        moment = min(facts.deadline, ALLOWANCE + facts.leads.longest)
+        until = min(facts.coverage[SENT].horizon - moment, facts.cutoff)
+        receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
+        for copy in receipts:
+            if may_complete_finding(copy.key, RECEIVED, facts):
+                fate = self._revisions.ask(completes_finding, facts.half(RECEIVED, copy), facts)
+                if fate is not None and not isinstance(fate, Wait):
+                    self._carry_out(fate)
+        return len(receipts) == STEP
+
+    # Carrying a fate out
+
+    def _carry_out(self, fate: Settled) -> None:
+        half, partner = fate.half, fate.partner
+        is_fault = isinstance(fate, Finding) and not fate.arrived_late
+        if is_fault:
+            if partner is None:
+                self._use_up_doubts(half)
+        else:
+            self._remember(fate)
+        is_matched = partner is not None or fate.overturns is not None
+        self._close(half, is_matched)
+        if partner is not None:
+            self._close(partner, is_matched)
+        self._book.apply(fate)
+        if half.side is SENT and fate.overturns and not (is_fault or isinstance(fate, Dropped)):
+            receipt = fate.overturns.finding.half
+            self._revisions.note_send(half.key if half.residue == receipt.residue else receipt.key)
+
+    def _close(self, half: Half, is_matched: bool) -> None:
+        if half.copy is None:
+            return  # it is new evidence, which the table has never had
+        self._table.write_off(half.key)
+        half.copy = None
+        if half.soft and is_matched:  # so it was a message after all
+            self._book.count_seen(half.side, 1)
+
+    def _use_up_doubts(self, half: Half) -> None:
+        """A half is being reported alone. Each thing that may explain it can explain only one."""
+        facts = self._facts
+        if half.side is SENT and half.recurs_until is not None:
+            facts.unconfirmed.forget_match(half)
+        if half.inherits_excuse and facts.own_excuse(half) is None:
+            has_own = self._table.facts(half.key).credit[half.side]
+            key = half.key if has_own else without_id(half.key)
+            self._table.amend(key, half.side, -1, False, half.latest)
+        if half.doubt is not None and half.doubt.cause is Cause.QUEUED_BEFORE:
+            assert half.copy is not None
+            facts.deadlines.progress.note_old_receipt(half.copy.time)
+
+    def _remember(self, fate: Settled) -> None:
+        """Note in the table that a payload is accounted for, so that a second receipt shows.
+
+        A half that had an excuse, and matched all the same, may have taken the other half of a
+        later copy of its payload. The table then hands its excuse on, as credit.
+        """
+        facts, amend, half = self._facts, self._table.amend, fate.half
+        other = fate.overturns.finding.half if fate.overturns else fate.partner
+        is_delivery = not isinstance(fate, Dropped)
+        if other is None:
+            if isinstance(fate, Delivered) or _is_discard(fate):
+                amend(half.key, half.side, 0, True, half.latest)
+        elif other.residue != half.residue:  # they have one mark, and the send's payload is made up
+            receipt = other if half.side is SENT else half
+            amend(receipt.key, RECEIVED, 0, True, half.latest)
+        elif fate.partner is not None:  # one of them has no id, so it is the payload that counts
+            facts.uneven_ids |= is_delivery
+            credit = facts.own_excuse(half) is not None
+            amend(without_id(half.key), half.side, credit, is_delivery, half.latest)
+        elif is_delivery:
+            for each in (half, other):
+                amend(half.key, each.side, facts.own_excuse(each) is not None, True, half.latest)
+
+
+def _is_discard(fate: Settled) -> bool:
+    return isinstance(fate, Dropped) and fate.reason is Harmless.DISCARDED

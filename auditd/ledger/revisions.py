@@ -1,0 +1,147 @@
+"""Judging a finding again, when what it rested on has changed.
+
+Blind spans change after the fact. A probe that was taken for dead comes back with all of its
+evidence, so its span is taken back, and what that excused is now a fault. Or the daemon learns that
+it was blind at a time for which it has reported faults, and those are now `unverified`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from msgspec import Struct, structs
+
+from auditd.ledger.book import REVISED, Book
+from auditd.ledger.events import RECEIVED
+from auditd.ledger.facts import Facts
+from auditd.ledger.fates import Wait
+from auditd.ledger.findings import MAYBE_LATE, NamedFinding, OpenFinding, UnnamedFinding
+from auditd.ledger.halves import Half
+from auditd.ledger.rules.earlier import finding_discarded
+from auditd.ledger.rules.unnamed import unnamed_excuse, unnamed_verdict
+from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
+
+# The faults that a blind span can excuse. A `corrupted` message was seen on both sides.
+_EXCUSABLE = ("lost", "duplicated", "unexpected", "unbalanced")
+# Findings that are looked at in one step, which then takes about 10 ms.
+_STEP = 2_000
+
+_Facts = TypeVar("_Facts", bound=Facts)
+_Fate = TypeVar("_Fate")
+
+
+class Revision(Struct):
+    """The findings from `since` on are to be judged again.
+
+    That waits until all that passed by `due` has its verdict, since the evidence that changed the
+    spans may also hold the halves that those findings lack.
+    """
+
+    since: float
+    due: float
+
+
+class Revisions:
+    def __init__(self, facts: Facts, book: Book) -> None:
+        self._facts, self._book = facts, book
+        self.pending: Revision | None = None
+        self._steps: Iterator[None] | None = None
+
+    def schedule(self, since: float, now: float) -> None:
+        if self.pending is not None:
+            since = min(since, self.pending.since)
+        self.pending, self._steps = Revision(since, now), None
+
+    def step(self, is_judged: Callable[[float], bool]) -> bool:
+        """Do some of the pending revision, if it is due. True means that there is more to do."""
+        if self._steps is None:
+            if self.pending is None or not is_judged(self.pending.due):
+                return False
+            self._steps = self._revise_since(self.pending.since)
+        for _ in self._steps:
+            return True
+        self.pending = self._steps = None
+        return False
+
+    def _revise_since(self, since: float) -> Iterator[None]:
+        findings, deadline = self._facts.findings, self._facts.deadline
+        recent = [
+            it for it in findings if max(it.subject.last, it.subject.latest) + deadline >= since
+        ]
+        for count, finding in enumerate(recent, 1):
+            if findings.get(finding.number) is finding:  # or it has been resolved meanwhile
+                self._revise(finding)
+            if count % _STEP == 0:
+                yield
+
+    def ask(self, rule: Callable[[Half, _Facts], _Fate], half: Half, facts: _Facts) -> _Fate:
+        """What a rule says of a half, after any revision that it has to wait for."""
+        while isinstance(fate := rule(half, facts), Wait) and fate.stale is not None:
+            self._revise(fate.stale)
+        return fate
+
+    def _revise(self, finding: OpenFinding) -> None:
+        facts, book = self._facts, self._book
+        if isinstance(finding, UnnamedFinding):
+            is_excused = unnamed_excuse(finding.whole, facts) is not None
+        else:
+            is_excused = facts.excuse(finding.half) is not None
+        if not self._has_changed(finding, is_excused):
+            return
+        was_reported = finding.supersedes or finding.serial < book.tally.serial
+        supersedes = was_reported and not is_excused
+        book.undo(finding, finding.subject.copies, "withdrawn" if is_excused else "superseded")
+        if isinstance(finding, UnnamedFinding):
+            fate = unnamed_verdict(finding.whole, REVISED, None, facts)
+            book.record_unnamed(fate, supersedes=supersedes)
+        elif finding.kind == MAYBE_LATE:
+            book.record(late_verdict(finding.half, facts))
+        else:
+            book.record(accuse(finding.half, facts), revised=not is_excused, supersedes=supersedes)
+
+    def _has_changed(self, finding: OpenFinding, is_excused: bool) -> bool:
+        """Whether a fault has gained an excuse, or an `unverified` finding has lost its own."""
+        if not is_excused:
+            return finding.rests_on_span
+        if isinstance(finding, NamedFinding) and is_redelivery(finding.half, self._facts):
+            return False
+        return finding.kind in _EXCUSABLE
+
+    def note_send(self, key: bytes) -> None:
+        """A send has met a receipt that was reported for lacking one. Any others are duplicates."""
+        facts = self._facts
+        for finding in facts.findings.of(key):
+            receipt = finding.half
+            if receipt.side is not RECEIVED or receipt.delivered_before or receipt.retraction:
+                continue
+            receipt.delivered_before = True
+            facts.findings.touch(finding)
+            if finding.kind == "unexpected" or (
+                facts.at_least_once and finding.kind == "unverified"
+            ):
+                self._book.undo(finding, receipt.copies, "withdrawn")
+                self._book.record(verdict(receipt, facts), supersedes=finding.supersedes)
+
+    def note_discard(self, discard: Half) -> bool:
+        """A discard may come after its send was reported. True if it has withdrawn that finding."""
+        facts, book = self._facts, self._book
+        if finding := finding_discarded(discard, facts):
+            facts.discards.spend(structs.replace(finding.half, key=discard.key, copies=1))
+            book.undo(finding, 1, "withdrawn")
+            return True
+        # It may be what a finding without names lacks, which is then no sure fault any more.
+        for unnamed in facts.findings.all_unnamed():
+            whole = unnamed.whole
+            if unnamed.kind == "unbalanced" and facts.near(whole, discard.earliest, discard.latest):
+                book.undo(unnamed, whole.copies, "withdrawn")
+                fate = unnamed_verdict(whole, REVISED, facts.discards.doubt(-math.inf), facts)
+                book.record_unnamed(fate, supersedes=unnamed.supersedes)
+        return False
+
+    def note_evidence(self, earliest: float) -> None:
+        """Evidence that a fold's verdict went without may be the other half of anything in it."""
+        findings = self._facts.findings
+        for finding in findings.unnamed(None):
+            if finding.whole.until is not None and earliest < finding.whole.horizon:
+                finding.whole.until = None
+                findings.touch(finding)

@@ -1,0 +1,67 @@
+"""The rules that give an overdue half its fate.
+
+Every function in this package is pure: it reads a half and the facts, and changes neither. A rule
+returns a fate, or None if it does not apply.
+
+A fault is the last resort. A send is `lost` only if no rule in `classify` has found it another half
+or a harmless reason, and then only if `verdict.py` has no doubt about it. With a doubt, it is
+`unverified`.
+"""
+
+from auditd.ledger.doubt import Doubt
+from auditd.ledger.facts import Facts
+from auditd.ledger.fates import Dropped, Fate, Harmless, Settled
+from auditd.ledger.halves import Half
+from auditd.ledger.rules.doubts import with_doubt
+from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.rules.harmless import (
+    awaits_deadline,
+    belongs_in_fold,
+    is_repeated_send,
+    may_be_no_message,
+    revives_send,
+    was_discarded,
+)
+from auditd.ledger.rules.numbers import pairs_by_number
+from auditd.ledger.rules.partners import pairs_by_id, pairs_by_payload
+from auditd.ledger.rules.verdict import accuse
+from auditd.ledger.table_facts import TableFacts
+
+
+def classify(half: Half, facts: TableFacts) -> Fate:
+    """The fate of an overdue half. The first rule that applies decides."""
+    return (
+        completes_finding(half, facts)
+        or pairs_by_payload(half, facts)
+        or was_discarded(half, facts)
+        or is_repeated_send(half, facts)
+        or awaits_deadline(half, facts)
+        or may_be_no_message(half)
+        or revives_send(half, facts)
+        or belongs_in_fold(half, facts)
+        or pairs_by_number(half, facts)
+        or pairs_by_id(half, facts)
+        or accuse(with_doubt(half, facts), facts)
+    )
+
+
+def explain_difference(half: Half, facts: Facts) -> Fate | None:
+    """Those of the same rules that need no table, for a message that a window lacks.
+
+    The fate may be for only some of the half's copies. What these rules leave unexplained goes on
+    to `changed` and `accuse`, once the window's other differences have been through them too.
+    """
+    return (
+        completes_finding(half, facts)
+        or was_discarded(half, facts)
+        or may_be_no_message(half)
+        or revives_send(half, facts)
+    )
+
+
+def classify_at_end(half: Half, doubt: Doubt, facts: TableFacts) -> Settled:
+    """The fate of a half that is still open when the audit stops waiting for evidence."""
+    assert half.copy is not None
+    if half.copy.earliest > facts.end:
+        return Dropped(half, Harmless.AFTER_THE_END)
+    return may_be_no_message(half) or accuse(half.with_doubt(doubt), facts)

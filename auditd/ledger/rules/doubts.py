@@ -1,0 +1,47 @@
+"""Doubts about one half that have nothing to do with blind spans.
+
+Such a doubt is worked out once, when the half is overdue, and then stays with it. Blind spans can
+change afterwards, so `verdict.py` looks at those anew each time that it judges the half.
+"""
+
+from auditd.ledger.doubt import Cause, Doubt
+from auditd.ledger.events import SENT
+from auditd.ledger.halves import Half
+from auditd.ledger.rules.harmless import follows_discard
+from auditd.ledger.rules.numbers import missed_by_tap
+from auditd.ledger.rules.partners import open_with_same_id
+from auditd.ledger.table_facts import TableFacts
+
+
+def with_doubt(half: Half, facts: TableFacts) -> Half:
+    """The half, with its doubt if there is one."""
+    if half.retraction and not half.delivered_before:
+        cause: Cause | None = Cause.UNRECORDED
+    elif half.side is SENT:
+        cause = _about_send(half, facts)
+    else:
+        cause = _about_receipt(half, facts)
+    return half if cause is None else half.with_doubt(Doubt(cause))
+
+
+def _about_send(send: Half, facts: TableFacts) -> Cause | None:
+    if send.recurs_until is not None and facts.unconfirmed.may_have_matched(send):
+        # If that send was never made, it took a later copy's receipt, and left this one without.
+        return Cause.RECEIPT_TAKEN
+    if follows_discard(send, facts):
+        return Cause.RESENT_AFTER_DISCARD
+    return None
+
+
+def _about_receipt(receipt: Half, facts: TableFacts) -> Cause | None:
+    if receipt.delivered_before:
+        return None  # its send is known, so what is left to say is whether it is a duplicate
+    if facts.deadlines.may_be_old(receipt.earliest) and not open_with_same_id(receipt, facts):
+        return Cause.QUEUED_BEFORE
+    if cause := missed_by_tap(receipt, facts):
+        return cause
+    if facts.allows_duplicates and facts.lacks_id(receipt.key):
+        return Cause.DUPLICATE_WITHOUT_ID
+    if facts.at_least_once and facts.forgetful:
+        return Cause.FORGOTTEN_REPLAY
+    return None

@@ -1,0 +1,100 @@
+"""Sends that the tap did not see, and that are known only by a gap in the sender's numbers.
+
+If the tap sees the numbers 29 and 31, then 30 was sent too. The ledger gets an *unseen* send for
+it, whose payload is made up, and whose mark has that number and its topic. A receipt with the same
+mark is its other half. If none comes, it is lost like any other send.
+"""
+
+from itertools import islice
+
+from msgspec import structs
+
+from auditd.kernel.table.records import Copy
+from auditd.ledger.doubt import Cause
+from auditd.ledger.events import RECEIVED, SENT
+from auditd.ledger.fates import Awaited, Delivered, Fate, Wait
+from auditd.ledger.findings import NamedFinding
+from auditd.ledger.halves import Half
+from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.table_facts import TableFacts
+from auditd.protocol import marks
+
+# Each publisher counts for itself, so several halves can have one mark. So many are looked at.
+_MAX_ALIKE = 64
+
+
+def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
+    """It is an unseen send or a receipt, and the other side has the same mark."""
+    if not has_usable_mark(half):
+        return None
+    assert half.mark is not None
+    names = marks.counterparts(half.mark)
+    for name in names:
+        if fate := completes_by_number(half, name, facts) or _meets_open(half, name, facts):
+            return fate
+    if half.side is SENT or half.mark == marks.UNKNOWN or missed_by_tap(half, facts):
+        return None
+    # No send of its own time has its number, so it is the late receipt of an earlier one.
+    for name in names:
+        for finding in _findings_marked(half, name, facts):
+            if finding.half.earliest <= half.latest and (fate := _complete(half, finding, facts)):
+                return fate
+    return None
+
+
+def has_usable_mark(half: Half) -> bool:
+    if half.mark is None or half.retraction:
+        return False
+    return not half.delivered_before if half.side is RECEIVED else half.unseen
+
+
+def missed_by_tap(half: Half, facts: TableFacts) -> Cause | None:
+    """Why the tap may have missed a receipt's send, though no gap in the numbers has shown."""
+    if facts.missed_by_tap is None or half.side is SENT or not has_usable_mark(half):
+        return None
+    assert half.mark is not None
+    return facts.missed_by_tap(half.mark, half.earliest)
+
+
+def completes_by_number(half: Half, name: bytes, facts: TableFacts) -> Fate | None:
+    """A finding of its own time has a mark with this name, and lacks just this half."""
+    for finding in _findings_marked(half, name, facts):
+        if _are_near(half, finding.half, facts) and (fate := _complete(half, finding, facts)):
+            return fate
+    return None
+
+
+def _meets_open(half: Half, name: bytes, facts: TableFacts) -> Fate | None:
+    other_side = half.side.other
+    for other in facts.open_by_id[other_side].marked(name, _MAX_ALIKE):
+        if not _are_near(half, other, facts):
+            continue
+        if half.side is SENT and facts.may_yet_match(other_side, other):
+            return Wait(Awaited.PARTNER)  # another publisher's send of that number may yet be seen
+        return Delivered(half, facts.half(other_side, other))
+    return None
+
+
+def _complete(half: Half, finding: NamedFinding, facts: TableFacts) -> Fate | None:
+    """The fate that it would have if it had the payload of the finding's half."""
+    fate = completes_finding(structs.replace(half, key=finding.half.key), facts)
+    return fate if fate is None or isinstance(fate, Wait) else structs.replace(fate, half=half)
+
+
+def _findings_marked(half: Half, name: bytes, facts: TableFacts) -> list[NamedFinding]:
+    """The findings on the other side that could be its other half, the oldest first."""
+    if not facts.findings:
+        return []
+    newest = list(islice(reversed(facts.findings.called(name)), _MAX_ALIKE))
+    return [
+        finding
+        for finding in reversed(newest)
+        if finding.half.side is not half.side
+        and finding.kind in ("lost", "unverified", "unexpected")
+        and not (finding.link or finding.half.delivered_before)
+    ]
+
+
+def _are_near(half: Half, other: Copy | Half, facts: TableFacts) -> bool:
+    reach = facts.deadline + facts.patience
+    return other.earliest <= half.latest + reach and half.earliest <= other.latest + reach

@@ -1,0 +1,58 @@
+"""A half whose other half is open too, though the table could not match the two by their keys."""
+
+from auditd.kernel.table.records import NO_TAG, Copy
+from auditd.ledger.events import RECEIVED, SENT
+from auditd.ledger.facts import Facts
+from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Finding, Harmless, Wait
+from auditd.ledger.halves import Half
+from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.table_facts import TableFacts
+
+
+def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
+    """The other side has the same payload, and one of the two was given no id."""
+    other_side = half.side.other
+    if not facts.keyed or (other := facts.open_by_id[other_side].same_payload(half.key)) is None:
+        return None
+    if not other.key.endswith(NO_TAG) and facts.may_yet_match(other_side, other):
+        return Wait(Awaited.PARTNER)
+    partner = facts.half(other_side, other)
+    if half.retraction or partner.retraction:
+        return Dropped(half, Harmless.RETRACTED, partner)
+    return Delivered(half, partner)
+
+
+def pairs_by_id(half: Half, facts: TableFacts) -> Fate | None:
+    """The other side has the same id with another payload, so the message was changed."""
+    if (other := open_with_same_id(half, facts)) is None:
+        return None
+    other_side = half.side.other
+    if facts.may_yet_match(other_side, other):
+        return Wait(Awaited.PARTNER)
+    partner = facts.half(other_side, other, half.id)
+    if completes_finding(partner, facts) or facts.may_be_in_fold(partner):
+        return None  # it has another half of its own, with the same payload
+    return changed(half, partner, facts)
+
+
+def open_with_same_id(half: Half, facts: TableFacts) -> Copy | None:
+    """The oldest open copy on the other side with this id, if their times allow one message."""
+    if half.id is None or half.id_is_number or half.retraction:
+        return None
+    if half.side is RECEIVED and half.delivered_before:
+        return None  # its payload was really sent, so it is a duplicate and not a change
+    if (other := facts.open_by_id[half.side.other].same_id(half.id)) is None:
+        return None
+    assert half.copy is not None
+    send, receipt = (half.copy, other) if half.side is SENT else (other, half.copy)
+    too_late = receipt.earliest > send.latest + facts.deadline + facts.patience
+    too_early = send.earliest > receipt.latest + facts.deadline
+    return None if too_late or too_early else other
+
+
+def changed(half: Half, partner: Half, facts: Facts) -> Finding | None:
+    """Two halves with one id are one `corrupted` message, unless each has an excuse of its own."""
+    if facts.excuse(half) and facts.excuse(partner):
+        return None
+    copies = min(half.copies, partner.copies)
+    return Finding(half.with_copies(copies), "corrupted", partner=partner.with_copies(copies))

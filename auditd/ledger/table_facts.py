@@ -1,0 +1,111 @@
+"""What the rules may ask of a ledger that matches single messages in a table.
+
+The table knows each open copy. It also remembers recent payloads: how often each side has seen
+one, and whether it was delivered. `kernel/table/table_py.py` says how.
+"""
+
+from collections.abc import Callable
+
+from auditd.config import Flow
+from auditd.fingerprint import Fingerprint, Key
+from auditd.kernel import table as kernel
+from auditd.kernel.table.records import NO_TAG, RETRACTION, SOFT, Copy
+from auditd.ledger.deadlines import deadlines_for
+from auditd.ledger.doubt import Cause
+from auditd.ledger.events import RECEIVED, SENT, SIDES, Side
+from auditd.ledger.facts import Facts
+from auditd.ledger.halves import Half, without_id
+from auditd.ledger.latency import BOUNDS
+from auditd.ledger.leads import Leads
+from auditd.ledger.naming import Describer, IdIndex, Sources
+from auditd.protocol import marks
+
+
+class TableFacts(Facts):
+    def __init__(self, key: Key, flow: Flow) -> None:
+        super().__init__(key, flow)
+        # In a backlog, a payload recurs for as long as an earlier copy may still be waiting.
+        self.table = kernel.Table(flow.max_tracked, flow.deadline + flow.patience, BOUNDS)
+        self.describer, self.sources, self.leads = Describer(flow), Sources(), Leads()
+        self.open_by_id = [IdIndex(self.table, side, self.describer) for side in SIDES]
+        self.deadlines = deadlines_for(flow, self.table, self.coverage)
+
+        # Whether the application has given ids on each side. Once it has on both, the table is
+        # `keyed`: copies of one payload with different ids are then different messages.
+        self.gives_ids, self.keyed = [False, False], False
+        # A message has had an id on one side alone, though both sides give ids.
+        self.uneven_ids = False
+        # The table has forgotten some deliveries, or they happened inside a fold.
+        self.forgetful = False
+        # A tap that follows sequence numbers sets this. Given a receipt's mark and time, it says
+        # why the tap may have missed the send though no gap in the numbers has shown.
+        self.missed_by_tap: Callable[[str, float], Cause | None] | None = None
+
+    def lacks_id(self, key: bytes) -> bool:
+        return self.keyed and key.endswith(NO_TAG)
+
+    def is_accounted_for(self, key: bytes) -> bool:
+        return self.table.facts(key).delivered
+
+    def open_copies(self, side: Side) -> Fingerprint:
+        """The fingerprint of all of a side's open copies."""
+        product = Fingerprint(self.key)
+        self.table.feed(side, product.add_residues)
+        return product
+
+    def overdue_until(self, side: Side) -> float:
+        """The copies of a side whose evidence arrived by this time are overdue."""
+        return min(self.coverage[side.other].overdue(self.deadline), self.cutoff)
+
+    def may_yet_match(self, side: Side, copy: Copy) -> bool:
+        """Whether the true other half of an open copy may still be reported."""
+        ending = self.horizon >= self.cutoff
+        return not ending and copy.time > self.coverage[side.other].horizon - self.deadline
+
+    def may_be_in_fold(self, half: Half) -> bool:
+        """Whether the other half may be among the messages that were folded."""
+        if self.fold is None:
+            return False
+        if self.at_least_once and half.side is RECEIVED and half.delivered_before:
+            return False  # a redelivery needs no other half
+        return self.fold.may_hold_other(half, self.deadline)
+
+    def half(self, side: Side, copy: Copy, known_id: str | None = None) -> Half:
+        """All that is known of an open copy. With `known_id`, the id need not be read again."""
+        key, arrived, earliest, latest, size, flags, source, detail = copy
+        if side is SENT and self.leads.recent:
+            earliest -= self.leads.at(arrived)
+        half = Half(key, side, earliest, latest, 1, size, known_id)
+        half.copy = copy
+        if known_id is None or self.flow.preview:
+            self.name(half, detail)
+        if source:
+            half.source = self.sources.name(source)
+        if flags & SOFT:
+            half.soft = 1
+
+        credit, (sends, receipts), delivered, early, last = self.table.facts(key)
+        half.delivered_before = delivered
+        if sends + receipts > 1:
+            half.recurs_until, half.inherits_excuse = min(arrived, last), credit[side] > 0
+        if self.keyed and (shared := self.table.facts(without_id(key))).delivered:
+            # A copy without an id may have been any message with this payload, even this one.
+            half.delivered_before = True
+            half.inherits_excuse |= shared.credit[side] > 0
+        if flags & RETRACTION:
+            half.retraction = True
+        elif side is RECEIVED and half.delivered_before:
+            half.sent_once = sends == 1 and not early
+        self.deadlines.allow_for_backlog(half)
+        return half
+
+    def name(self, half: Half, detail: object) -> None:
+        """Fill in a half's id, preview and mark from what its evidence had."""
+        half.id, half.preview, mark = self.describer.read(detail)
+        if mark is None:
+            return
+        # A send that the tap saw is matched by its payload, so its mark would serve no purpose.
+        if half.side is RECEIVED or mark.startswith(marks.UNSEEN):
+            half.mark = mark
+        if half.id is None and (half.unseen or not self.flow.id):
+            half.id, half.id_is_number = marks.number_in(mark), True
