@@ -173,10 +173,13 @@ def test_what_was_open_is_judged_and_named_under_a_short_deadline(world, release
     assert "probe fixture:" in daemon.wait("finding", flow="blind")["reason"]
 
 
-def test_a_probe_that_was_live_is_waited_for_and_then_missed(world, configure):
+def test_a_probe_that_was_live_is_waited_for_and_then_missed(world, store, configure):
     configure(hurried=("live",), timeout="1s")
     daemon = world.start()
     assert daemon.wait("probe_lost", flow="live", point="received")["probe"].startswith("fixture:")
-    assert growth(daemon, "live") == dict(unverified=1)
-    assert daemon.named("unverified", flow="live") == ["1"]
+    # The cluster reported more slowly. It went on hearing the probe for over a deadline after the
+    # message was sent, so its stored evidence proves the loss.
+    verdict = "lost" if store == "streams" else "unverified"
+    assert growth(daemon, "live") == {verdict: 1}
+    assert daemon.named(verdict, flow="live") == ["1"]
     assert len(daemon.events("probe_lost")) == 1
