@@ -10,12 +10,13 @@ from collections import deque
 from operator import attrgetter
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from auditd.audit.actions import Notice
 from auditd.audit.batches import Contents, unpack_batch
 from auditd.audit.history import Event
 from auditd.audit.point import Feed, FlowParts, Point, blind_span
+from auditd.audit.speakers import Speakers, Speech
 from auditd.config import ORIGIN
 from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, Ledger, WindowLedger
@@ -69,8 +70,7 @@ class ProbedState(Struct):
     needed: float | None = None
     # Of its oldest probes, as many as it has sources: between which times each was made.
     births: list[tuple[float, float]] = []
-    # The probe that sent records last.
-    speaker: bytes = b""
+    speakers: Speakers = field(default_factory=Speakers)
     # The messages that its fingerprints have stood for, in all.
     claimed: int = 0
     rules: list[Rules] = []  # oldest first
@@ -150,8 +150,7 @@ class ProbedPoint(Point):
                 for coverage in self.coverage():
                     coverage.retract_blind_spans(hello.probe)
             state.live[hello.probe] = probe
-            for coverage in self.coverage():
-                coverage.horizon = min(coverage.horizon, probe.horizon)
+            self._go_back_to(probe.horizon)
             self.note(Event("probe_joined", now, now, probe=probe.name))
         assert probe is not None
         if forgotten or hello.acked > probe.seq:
@@ -159,6 +158,14 @@ class ProbedPoint(Point):
             self._lose_state(probe, now)
         probe.heard = now
         return probe
+
+    def _go_back_to(self, horizon: float) -> None:
+        """A probe has turned up, which may have evidence of a time that was taken for complete."""
+        for feed in self.feeds:
+            if horizon < feed.coverage.horizon:
+                feed.coverage.horizon = horizon
+                if isinstance(feed.ledger, Ledger):
+                    feed.ledger.doubt_order_since(horizon)
 
     def _note_birth(self, birth: tuple[float, float]) -> None:
         state = self.state
@@ -233,16 +240,17 @@ class ProbedPoint(Point):
                 feed.coverage.add_blind_span(span)
 
     def _count(self, batch: wire.Batch, contents: Contents, rules: Rules, when: When) -> str | None:
-        state, probe, error = self.state, self.state.live[batch.probe], None
-        if contents.records:
-            if state.speaker != batch.probe and state.speaker in state.live:
-                self.forget_order()
-            state.speaker = batch.probe
+        probe, error, in_turn = self.state.live[batch.probe], None, True
+        if batch.records is not None and self.flow.settings.ordered:
+            speech = Speech(batch.probe, probe.name, batch.stamp, batch.records, *when)
+            in_turn = self.state.speakers.goes_on(speech)
         if labels := [change.label for changes in batch.windows[:1] for change in changes]:
             labels += probe.labels or ()
             probe.labels = min(labels), max(labels)
         for feed in self.feeds:
             if (lane := feed.lane(rules)) is not None:
+                if contents.records and isinstance(feed.ledger, Ledger):
+                    feed.ledger.add(feed.side, contents.records[lane], when, in_turn=in_turn)
                 self._feed(feed, lane, batch, contents, when)
             elif batch.has_evidence and not feed.coverage.extend_start(
                 probe.born, when.latest + ALLOWANCE, when.time
@@ -264,10 +272,9 @@ class ProbedPoint(Point):
     def _feed(
         self, feed: Feed, lane: int, batch: wire.Batch, contents: Contents, when: When
     ) -> None:
+        """Give a ledger all of a batch but its records."""
         ledger, side = feed.ledger, feed.side
         if isinstance(ledger, Ledger):
-            if contents.records:
-                ledger.add(side, contents.records[lane], when)
             if contents.retracted:
                 ledger.retract(side, contents.retracted[lane], when)
             if contents.unconfirmed:
@@ -350,11 +357,28 @@ class ProbedPoint(Point):
         slowest = min(self.state.live.values(), key=attrgetter("horizon"), default=None)
         listened = self._listened_until(now)
         if slowest is not None and slowest.horizon <= listened:
-            self.advance(slowest.horizon, f"waiting for probe {slowest.name}")
+            horizon, awaited = slowest.horizon, f"waiting for probe {slowest.name}"
         else:
             # The next probe may have been made, and be on its way.
             horizon = listened if slowest else min(listened, now - ALLOWANCE)
-            self.advance(horizon, "waiting a moment for probes that it has yet to meet")
+            awaited = "waiting a moment for probes that it has yet to meet"
+        if self.state.speakers.waiting:
+            self._put_in_order(horizon, now)
+        self.advance(min(horizon, self.state.speakers.horizon), awaited)
+
+    def _put_in_order(self, horizon: float, now: float) -> None:
+        """Have the order checked of the records that have waited for their turn."""
+        for speech, follows in self.state.speakers.take_due(horizon, now, self.state.live):
+            if not follows:
+                self.forget_order()
+            if (rules := self._usable.get(speech.stamp)) is None:
+                continue  # a reload has changed how messages are read, which is a blind span
+            batch = wire.Batch(speech.probe, 0, 0.0, 0.0, speech.stamp, records=speech.records)
+            records = unpack_batch(batch, rules, self.flow.key, speech.source).records
+            when = When(now, speech.earliest, speech.latest)
+            for feed in self.feeds:
+                if (lane := feed.lane(rules)) is not None and isinstance(feed.ledger, Ledger):
+                    feed.ledger.add_to_order(feed.side, records[lane], when)
 
     def note_settled(self, now: float) -> None:
         """Call it with a checkpoint, as a daemon that restarts asks again from there."""

@@ -51,6 +51,7 @@ class Cause(StrEnum):
     UNVERIFIED_LATE = auto()
     ORDER_FOLDED = auto()
     ORDER_OVERFLOW = auto()
+    ORDER_OUTDATED = auto()
 
 
 # A doubt's detail takes the place of "{}".
@@ -95,6 +96,7 @@ _SENTENCES = {
     Cause.UNVERIFIED_LATE: "an unverified message was received past its deadline",
     Cause.ORDER_FOLDED: "a probe's buffer was full, so some messages have no known order",
     Cause.ORDER_OVERFLOW: "more messages are open than can be checked for order (max_tracked)",
+    Cause.ORDER_OUTDATED: "some evidence came only after the order of its time had been checked",
 }
 
 

@@ -50,8 +50,11 @@ class Ledger(BaseLedger):
 
     # Evidence
 
-    def add(self, side: Side, evidence: Evidence, when: When) -> None:
-        """Take in a batch of sends or of receipts."""
+    def add(self, side: Side, evidence: Evidence, when: When, *, in_turn: bool = True) -> None:
+        """Take in a batch of sends or of receipts.
+
+        If it is not `in_turn`, its order is checked only once it is given to `add_to_order`.
+        """
         facts, book = self._facts, self._book
         self._arrive(when)
         if facts.missed_by_tap and side is RECEIVED and not evidence.raw:
@@ -61,7 +64,7 @@ class Ledger(BaseLedger):
             self._use_ids_if_given()
         book.count_seen(side, len(evidence))
         book.balance.seen[side].add_residues(evidence.residues)
-        if self._order is not None:
+        if self._order is not None and in_turn:
             self._order.add(side, evidence, when)
         if facts.may_overturn(side, when.earliest):
             evidence = self._judging.overturn(side, evidence, when)
@@ -78,7 +81,8 @@ class Ledger(BaseLedger):
 
     def add_unconfirmed(self, side: Side, evidence: Evidence, when: When) -> None:
         """Take in copies that may never have been made. They must be marked as `soft`."""
-        self.add(side, evidence, when)
+        # A probe reports them after later sends, so they have no place in the order.
+        self.add(side, evidence, when, in_turn=False)
         if side is SENT:
             self._facts.unconfirmed.add(evidence.residues)
 
@@ -140,7 +144,7 @@ class Ledger(BaseLedger):
 
     # For a tap that follows sequence numbers. `rules/numbers.py` says what unseen sends are.
 
-    def follow_numbers(self, missed_by_tap: Callable[[str, float], Cause | None]) -> None:
+    def follow_numbers(self, missed_by_tap: Callable[[str, float, float], Cause | None]) -> None:
         self._facts.missed_by_tap = missed_by_tap
 
     def add_unseen(self, evidence: Evidence, when: When) -> None:
@@ -218,6 +222,17 @@ class Ledger(BaseLedger):
             self.doubt(Doubt(Cause.ORDER_OVERFLOW))
         return more
 
+    def add_to_order(self, side: Side, evidence: Evidence, when: When) -> None:
+        """A batch that has been added already comes next in its side's order."""
+        if self._order is not None:
+            self._arrive(when)
+            self._order.add(side, evidence, when)
+
+    def doubt_order_since(self, time: float) -> None:
+        """Evidence from this time on is coming after all, too late for the check of order."""
+        if self._order is not None and time < self._order.left_out_until + self.flow.deadline:
+            self.doubt(Doubt(Cause.ORDER_OUTDATED))
+
     def forget_order(self, doubt: Doubt | None) -> None:
         """What has been seen so far says nothing about order."""
         if self._order is not None:
@@ -282,6 +297,7 @@ class Ledger(BaseLedger):
             self._fold_handover,
             ordered=self._order is not None,
             ordered_by_id=self._order is not None and self._order.by_id,
+            order_left_out_until=self._order.left_out_until if self._order else -math.inf,
         )
 
     def histories(self) -> dict[str, Pieces]:
@@ -304,6 +320,7 @@ class Ledger(BaseLedger):
             # If the flow was not ordered when it was stored, any such history is an older one.
             queued = histories.get("queued", []) if state.ordered else []
             self._order.restore(queued, state.order, state.ordered_by_id)
+            self._order.left_out_until = state.order_left_out_until
 
 
 def _with_marks(evidence: Evidence) -> Evidence:

@@ -25,6 +25,8 @@ from auditd.ledger.table_facts import TableFacts
 MAX_QUEUED = 500_000
 # To queue one again takes some 5 µs, so the switch to ids waits for a longer backlog to drain.
 _MAX_REQUEUED = 10_000
+# So many copies are a send, its receipt and a duplicate.
+_FEW = 3
 # The table counts the copies of a payload up to this.
 _MAX_SEEN = 255
 
@@ -34,6 +36,8 @@ class Order:
         self._facts, self._arrivals = facts, Arrivals(facts)
         self._limit = min(MAX_QUEUED, 2 * facts.flow.max_tracked)
         self._overflowed = False
+        # The latest time at which a copy passed that was left out.
+        self.left_out_until = -math.inf
         self.pieces = self._arrivals.copies.pieces
 
     @property
@@ -80,6 +84,7 @@ class Order:
                 return overtaken, False
             trust = {side: self._trust(copy, quiet) for side, copy in fronts}
             if left_out := [side for side, is_trusted in trust.items() if is_trusted is False]:
+                self.left_out_until = max(self.left_out_until, dict(fronts)[left_out[0]].latest)
                 arrivals.pop(left_out[0])
             elif trust == {SENT: True, RECEIVED: True}:
                 _, send = fronts[SENT]
@@ -96,9 +101,11 @@ class Order:
         if queued.left_out:
             return False
         is_quiet = queued.last <= quiet
-        if not is_quiet and front.time + self._facts.deadline > quiet:
+        # A payload that is still recurring after two deadlines may never come to rest. One with
+        # only a few copies is not recurring: the evidence of one side was merely slow.
+        recurs = queued.sends + queued.receipts > _FEW
+        if not is_quiet and not (recurs and front.time + self._facts.deadline <= quiet):
             return None
-        # A payload that is still recurring after two deadlines may never come to rest.
         is_trusted = is_quiet and self._pairs_up(front, queued)
         if not is_trusted:
             self._arrivals.note(front.key, left_out=True)
@@ -126,7 +133,11 @@ class Order:
         seen = [table.facts(key).seen for key in keys]
         sends, receipts = (sum(each[side] for each in seen) for side in SIDES)
         # If the queue has more receipts than that, the rest have other ids, and so other sends.
-        return sends == 1 and receipts >= min(_MAX_SEEN, queued.receipts)
+        if sends != 1 or receipts < min(_MAX_SEEN, queued.receipts):
+            return False
+        # An extra receipt that was not reported as such was the late one of an earlier send.
+        findings = self._facts.findings
+        return any(table.head(RECEIVED, k) or findings.find(k, RECEIVED, None) for k in keys)
 
     def _half(self, send: Copy) -> Half:
         name, preview, _ = self._facts.describer.read(send.detail)

@@ -193,6 +193,7 @@ class Discard(Struct, gc=False, array_like=True):
     spent: int = 0
     spent_until: float = -math.inf
     rolls: bool = True
+    mark: str | None = None
 
 
 class Discards(Struct, omit_defaults=True):
@@ -291,6 +292,7 @@ class LedgerState(Struct, tag="messages"):
     copies: bytes = b""
     details: list[Description] = []
     order: OldOrder | None = None
+    order_left_out_until: float = -math.inf
 
 
 # A ledger of windows

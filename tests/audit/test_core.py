@@ -29,8 +29,8 @@ class Disk:
 
 
 class Application:
-    def __init__(self, point):
-        self.route, self.inbox = point.encode().ljust(16), []
+    def __init__(self, point, name=None):
+        self.route, self.inbox = (name or point).encode().ljust(16), []
         hello = wire.Hello(self.route, "f", point, Fingerprint(KEY).tag(), point)
         outbox = Outbox(self.route, KEY, self.inbox, 0.0, limit=1 << 20, ring=1 << 20)
         self.session = Session(hello, outbox)

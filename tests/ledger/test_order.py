@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auditd.ledger import RECEIVED, SENT
-from tests.ledger.bench import Bench
+from tests.ledger.bench import DEADLINE, Bench
 
 
 def audit(sent, received, **settings):
@@ -99,3 +99,30 @@ def test_a_blind_span_hides_no_reordering_that_was_over_by_then(after, expected)
     for side in (SENT, RECEIVED):
         bench.blind(side, after, after + 1)
     assert bench.faults() == expected
+
+
+def test_order_is_checked_though_one_sides_evidence_is_slow():
+    bench = Bench(ordered=True)
+    bench.send(b"a", b"b")
+    bench.now += 3 * DEADLINE
+    bench.receive(b"b", b"a", passed=1.0)
+    assert bench.faults() == {"reordered": 1}
+
+
+def test_a_late_copy_of_a_slow_heartbeat_overtakes_nothing():
+    bench = Bench(ordered=True)
+    bench.send(b"beat")
+    bench.wait(3 * DEADLINE)
+    bench.send(b"a", b"beat")
+    bench.receive(b"beat", b"a", b"beat")
+    assert bench.faults() == {"lost": 1, "late": 1}
+
+
+def test_evidence_that_comes_after_its_order_was_checked_is_no_match():
+    bench = Bench(ordered=True)
+    bench.receive(b"b", b"a")
+    bench.wait(3 * DEADLINE)
+    bench.ledger.doubt_order_since(0.0)
+    bench.send(b"a", b"b", passed=0.0)
+    assert bench.settle()["delivered"] == 2
+    assert bench.reports[-1].overall == "inconclusive"
