@@ -49,13 +49,15 @@ class Gap(NamedTuple):
     closed: bool = False
 
 
-class Doubt(NamedTuple):
+class Unclear(NamedTuple):
+    """News of a blind span: a doubt begins, or one that began earlier is lifted."""
+
     token: bytes
     since: float
     reason: str | None  # None lifts it
 
 
-News: TypeAlias = Gap | Doubt
+News: TypeAlias = Gap | Unclear
 
 
 class _Head(NamedTuple):
@@ -95,7 +97,7 @@ class Counter:
         def doubt(on: int, reason: str) -> None:
             # The count starts again with the daemon, so the time tells a token from stored ones.
             head, token = heads[on], b"numbers %r %d" % (when.time, next(_doubts))
-            news.append(Doubt(token, head.time, reason))
+            news.append(Unclear(token, head.time, reason))
             heads[on] = head._replace(doubts=(*head.doubts, token)[-MAX_HEADS:])
 
         if step > 1 and (gap := self._close_gap(number, when.time - deadline)):
@@ -110,15 +112,15 @@ class Counter:
             if self._turns < _TURNS and self.last < heads[at].number:
                 doubt(last, _UNCLEAR)
             head = heads.pop(at)
-            news += (Doubt(token, head.time, None) for token in head.doubts)
+            news += (Unclear(token, head.time, None) for token in head.doubts)
             start = head.start
             if step > 1 and not mixed and at != last and 0 <= self.last - number <= MAX_GAP:
-                news.append(Doubt(b"", head.time, _UNCLEAR))
+                news.append(Unclear(b"", head.time, _UNCLEAR))
             elif step > 1:
                 news.append(self._open_gap(head, int(step), when))
         else:
             if number > self.last:
-                news.append(Doubt(b"", self.time, JUMPED))
+                news.append(Unclear(b"", self.time, JUMPED))
             elif self._origin < number < self.last - number:
                 doubt(last, _RESTARTED)
             self.first, self.began, self._origin = number, when.latest, min(self._origin, number)

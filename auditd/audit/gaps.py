@@ -3,12 +3,11 @@
 import math
 
 from auditd.audit.actions import Notice
-from auditd.audit.counter import JUMPED, Counter, Doubt, Gap
+from auditd.audit.counter import JUMPED, Counter, Gap, Unclear
 from auditd.audit.point import Feed, Point
 from auditd.audit.sequence import MAX_COUNTERS, Numbering
 from auditd.kernel.table.records import When
-from auditd.ledger import Cause, Evidence, Ledger
-from auditd.ledger import Doubt as LedgerDoubt
+from auditd.ledger import Cause, Doubt, Evidence, Ledger
 from auditd.protocol import marks
 from auditd.protocol.rules import Raw
 from auditd.protocol.topics import matcher
@@ -40,7 +39,7 @@ class GapFinder:
         self._room = min(MAX_NAMED, self._room + _NAMED_A_SECOND * (when.time - self._refilled))
         self._refilled = when.time
         for news in numbering.follow(peer, messages, when):
-            if isinstance(news, Doubt):
+            if isinstance(news, Unclear):
                 self._note_doubt(news, when)
             elif isinstance(news, Counter):
                 self._look_back(news, when, peer, endpoint)
@@ -55,10 +54,10 @@ class GapFinder:
         if numbering.untracked:
             why = f"there are over {MAX_COUNTERS:,} counters, and gaps in the others are missed"
             for feed in point.feeds:
-                feed.ledger.doubt(LedgerDoubt(Cause.OTHER, point.explain(why)))
+                feed.ledger.doubt(Doubt(Cause.OTHER, point.explain(why)))
         numbering.unreadable = numbering.untracked = 0
 
-    def _note_doubt(self, doubt: Doubt, when: When) -> None:
+    def _note_doubt(self, doubt: Unclear, when: When) -> None:
         if doubt.reason is not None:
             since = min(doubt.since, when.earliest)
             self._point.add_blind_span(

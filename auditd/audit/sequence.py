@@ -1,6 +1,6 @@
 """Follows the publishers' own numbers at the sending tap, by connection and topic."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container
 
 from auditd.audit.counter import MAX_TOPIC, Counter, News
 from auditd.kernel.table.records import When
@@ -12,6 +12,8 @@ from auditd.protocol.rules import Raw
 MAX_COUNTERS = 100_000
 # A publisher has one counter for all topics, once so many have carried on from another's number.
 _SHARED_AFTER = 8
+# A connection that has carried so many messages, and none of a topic, is taken not to have it.
+_KNOWN_AFTER = 1_000
 
 
 class _Publisher:
@@ -20,6 +22,7 @@ class _Publisher:
         # While its numbers only rise, across topics too, they may all be of this one counter.
         self.overall: Counter | None = None
         self.rising, self.carried_on = True, 0
+        self.messages = 0
 
 
 class Numbering:
@@ -28,14 +31,16 @@ class Numbering:
         self._publishers: dict[int, _Publisher] = {}
         self._by_tag: dict[str, dict[Counter, None]] = {}
         self._count = 0
+        self.connections = 0  # that the point has, with those that have carried nothing yet
         self._news: list[News | Counter] = []
         # Since they were last taken: messages without a number, and those of no counter.
         self.unreadable = self.untracked = 0
 
-    def follow(self, peer: int, messages: Iterable[Raw], when: When) -> list[News | Counter]:
+    def follow(self, peer: int, messages: Collection[Raw], when: When) -> list[News | Counter]:
         """Take in what came next from one connection. A new counter is news too."""
         if (publisher := self._publishers.get(peer)) is None:
             publisher = self._publishers[peer] = _Publisher()
+        publisher.messages += len(messages)
         read, topic_of, counters = self._reader.number, self._reader.topic, publisher.counters
         for message in messages:
             if (number := read(message)) is None:
@@ -109,20 +114,32 @@ class Numbering:
         for peer in [peer for peer in self._publishers if peer not in peers]:
             self.forget(peer)
 
-    def hidden(self, mark: str, passed: float) -> Cause | None:
-        """Whether the tap may have missed a message of this time, in no gap that has shown."""
+    def hidden(self, mark: str, earliest: float, latest: float) -> Cause | None:
+        """Whether the tap may have missed a message of these times, in no gap that has shown."""
         digits, _, tag = mark.partition("/")
         if mark == marks.UNKNOWN:
             counters = (counter for tagged in self._by_tag.values() for counter in tagged)
             return (
-                Cause.AHEAD_OF_TAP if any(counter.time <= passed for counter in counters) else None
+                Cause.AHEAD_OF_TAP if any(counter.time <= latest for counter in counters) else None
             )
         try:
             number = int(digits)
         except ValueError:
             return None
         alike = [*self._by_tag.get(tag, ()), *self._by_tag.get("", ())]
-        if not alike or any(counter.may_come_to(number, passed) for counter in alike):
+        if not alike or any(counter.may_come_to(number, latest) for counter in alike):
             return Cause.AHEAD_OF_TAP
-        started = any(counter.started_after(number, passed - self.deadline) for counter in alike)
+        if self._may_be_new_topic(alike):
+            return Cause.AHEAD_OF_TAP
+        started = any(counter.started_after(number, earliest - self.deadline) for counter in alike)
         return Cause.BEFORE_TAP if started else None
+
+    def _may_be_new_topic(self, counters: list[Counter]) -> bool:
+        """Whether another publisher may have the topic of these counters, though none was seen."""
+        has_one = set(counters)
+        known = sum(
+            publisher.messages >= _KNOWN_AFTER
+            or not has_one.isdisjoint(publisher.counters.values())
+            for publisher in self._publishers.values()
+        )
+        return known < self.connections

@@ -106,6 +106,8 @@ class TappedPoint(Point):
         """`stall` is how long the process did not run since the `previous` tick."""
         if self.flow.settings.ordered and self.taps[0].peers > 1:
             self.forget_order()
+        if self._gaps is not None:
+            self._gaps.numbering.connections = sum(tap.peers for tap in self.taps)
         empty = min(tap.last_empty for tap in self.taps)
         start, incidents = min(previous, empty), []
         before, self._read = self._read, sum(tap.read for tap in self.taps)

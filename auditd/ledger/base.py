@@ -134,9 +134,10 @@ class BaseLedger(ABC):
             half = Half(
                 key, RECEIVED, when.earliest, when.latest, 1, sizes[at], name, evidence.source
             )
+            half.mark = evidence.marks[at] if evidence.marks else None
             if reasons is not None:
                 self._book.report_once(half, "discarded", reasons[at] if reasons else None)
-            discards.add(key, when.latest, upstream=reasons is None)
+            discards.add(key, when.latest, upstream=reasons is None, mark=half.mark)
             if self._revisions.note_discard(half):
                 self._note_discarded(half)
         discards.trim()
@@ -154,7 +155,9 @@ class BaseLedger(ABC):
     def judge(self, now: float) -> bool:
         """Turn what is overdue into findings. True means that there is more to do at once."""
         self._notice_spans(now)
-        return self._revisions.step(self._is_judged) or self._judge()
+        # The last verdicts may make a revision due, and the next report must not go without it.
+        revisions = self._revisions
+        return revisions.step(self._is_judged) or self._judge() or revisions.step(self._is_judged)
 
     def _is_judged(self, time: float) -> bool:
         return self.horizon >= time and self._oldest()[0] > time

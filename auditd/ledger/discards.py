@@ -14,9 +14,12 @@ from msgspec import Struct
 
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.halves import Half, without_id
+from auditd.protocol import marks
 
 # Payloads whose discards are kept. They are all stored at each report, which then takes 4 MB.
 MAX_DISCARDS = 100_000
+# Of the discards that share another name than their key, only the newest so many are found by it.
+_MAX_ALIKE = 64
 
 
 class Discard(Struct, gc=False):
@@ -31,6 +34,8 @@ class Discard(Struct, gc=False):
     # While a payload recurs, each send matches the next receipt, so the lack of one *rolls* on to
     # the newest send. The discard must then be able to excuse a send that passed after it.
     rolls: bool = True
+    # Its sequence number and topic, which is all that is known of a send that the tap missed.
+    mark: str | None = None
 
 
 class Discards(Struct, dict=True):
@@ -41,6 +46,7 @@ class Discards(Struct, dict=True):
     def __post_init__(self) -> None:
         rolling = ((it.time, key) for key, it in self.waiting.items() if it.rolls)
         self._rolling = deque(rolling, MAX_DISCARDS)
+        self._index_all()
 
     # Questions
 
@@ -72,7 +78,7 @@ class Discards(Struct, dict=True):
     def _for_send(self, send: Half) -> Discard | None:
         # A window cannot tell whether a payload recurs, so it must assume that it does.
         recurs = send.recurs_until is not None or send.label is not None
-        for discard in self._of(send.key):
+        for discard in self._of(send.key) + self._marked_like(send):
             if discard.copies and (send.earliest <= discard.time or (recurs and discard.rolls)):
                 return discard
         return None
@@ -90,12 +96,31 @@ class Discards(Struct, dict=True):
         keys = dict.fromkeys((key, without_id(key)))
         return [self.waiting[each] for each in keys if each in self.waiting]
 
+    def _marked_like(self, send: Half) -> list[Discard]:
+        names = marks.counterparts(send.mark) if send.mark else ()
+        return [discard for name in names for discard in self._called(name)]
+
+    def _called(self, alias: bytes) -> list[Discard]:
+        return [self.waiting[key] for key in self._aliases.get(alias, ()) if key in self.waiting]
+
     # Changes
 
-    def add(self, key: bytes, time: float, *, upstream: bool) -> None:
+    def _index_all(self) -> None:
+        self._aliases: dict[bytes, list[bytes]] = {}
+        for key, discard in self.waiting.items():
+            self._index(key, discard)
+
+    def _index(self, key: bytes, discard: Discard) -> None:
+        """Note the other names under which a send may look for it."""
+        for alias in marks.aliases(discard.mark) if discard.mark else ():
+            if key not in (keys := self._aliases.get(alias, [])):
+                self._aliases[alias] = [*keys[1 - _MAX_ALIKE :], key]
+
+    def add(self, key: bytes, time: float, *, upstream: bool, mark: str | None = None) -> None:
         discard = self.waiting[key] = self.waiting.pop(key, Discard(0, time, upstream))
         discard.copies, discard.time = discard.copies + 1, max(discard.time, time)
-        discard.upstream, discard.rolls = upstream, True
+        discard.upstream, discard.rolls, discard.mark = upstream, True, mark
+        self._index(key, discard)
         self._rolling.append((time, key))
 
     def spend(self, send: Half) -> Discard | None:
@@ -136,3 +161,5 @@ class Discards(Struct, dict=True):
                 if discard.copies:
                     self.forget_until(discard.time)
             self.waiting = dict(items[excess:])
+        if len(self._aliases) > 4 * MAX_DISCARDS:  # most are then of discards that are gone
+            self._index_all()

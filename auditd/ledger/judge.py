@@ -17,7 +17,7 @@ from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Harmless, Settled, Wait
 from auditd.ledger.halves import Half, without_id
 from auditd.ledger.revisions import Revisions
-from auditd.ledger.rules.earlier import completes_finding, completes_in_time, may_complete_finding
+from auditd.ledger.rules.earlier import completes_in_time, may_complete_finding
 from auditd.ledger.rules.numbers import completes_by_number
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol import marks
@@ -168,7 +168,7 @@ class Judge:
         receipts = self._table.scan(RECEIVED, _LATE_CURSOR, until, STEP)
         for copy in receipts:
             if may_complete_finding(copy.key, RECEIVED, facts):
-                fate = self._revisions.ask(completes_finding, facts.half(RECEIVED, copy), facts)
+                fate = self._revisions.ask(rules.meets_finding, facts.half(RECEIVED, copy), facts)
                 if fate is not None and not isinstance(fate, Wait):
                     self._carry_out(fate)
         return len(receipts) == STEP

@@ -150,11 +150,11 @@ class IdIndex:
 
     def marked(self, name: bytes, limit: int) -> Iterator[Copy]:
         """The oldest open copies with a mark."""
-        if (oldest := self._oldest(name, plain=True)) is not None:
+        if (oldest := self._oldest(name)) is not None:
             yield oldest
             keys = self._keys[name]
             for key in islice(keys, 1, limit) if isinstance(keys, deque) else ():
-                if (copy := self._head(key, True)) is not None:
+                if (copy := self._head(key, False)) is not None:
                     yield copy
 
     def same_payload(self, key: bytes) -> Copy | None:

@@ -129,10 +129,11 @@ class Revisions:
             facts.discards.spend(structs.replace(finding.half, key=discard.key, copies=1))
             book.undo(finding, 1, "withdrawn")
             return True
-        # It may be what a finding without names lacks, which is then no sure fault any more.
+        # It may be what a finding without names lacks, which is then no sure fault any more. A
+        # discard has no deadline, so that may be a finding of any earlier time.
         for unnamed in facts.findings.all_unnamed():
             whole = unnamed.whole
-            if unnamed.kind == "unbalanced" and facts.near(whole, discard.earliest, discard.latest):
+            if unnamed.kind == "unbalanced" and facts.near(whole, -math.inf, discard.latest):
                 book.undo(unnamed, whole.copies, "withdrawn")
                 fate = unnamed_verdict(whole, REVISED, facts.discards.doubt(-math.inf), facts)
                 book.record_unnamed(fate, supersedes=unnamed.supersedes)

@@ -37,9 +37,9 @@ class TableFacts(Facts):
         self.uneven_ids = False
         # The table has forgotten some deliveries, or they happened inside a fold.
         self.forgetful = False
-        # A tap that follows sequence numbers sets this. Given a receipt's mark and time, it says
+        # A tap that follows sequence numbers sets this. Given a receipt's mark and times, it says
         # why the tap may have missed the send though no gap in the numbers has shown.
-        self.missed_by_tap: Callable[[str, float], Cause | None] | None = None
+        self.missed_by_tap: Callable[[str, float, float], Cause | None] | None = None
 
     def lacks_id(self, key: bytes) -> bool:
         return self.keyed and key.endswith(NO_TAG)

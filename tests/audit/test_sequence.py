@@ -194,6 +194,41 @@ def test_a_doubt_that_is_lifted_after_a_restart_leaves_the_stored_ones(monkeypat
     assert bus.reports[-1].overall == "inconclusive"
 
 
+@pytest.mark.parametrize("pause", [0, 3])
+def test_a_sender_that_counts_again_may_repeat_its_bodies(pause):
+    bus = Bus()
+    bus.send(messages(range(1, 41)))
+    bus.wait(3)
+    bus.send(messages(range(1, 30)), connection=2)
+    bus.send(messages([30]), tap=False)
+    bus.wait(pause)
+    bus.send(messages(range(31, 41)), connection=2)
+    assert bus.end()["delivered"] == 80
+    assert "mismatch" not in {report.status for report in bus.reports}
+    assert bus.reports[-1].overall == "match"
+
+
+def test_a_receipt_fills_a_gap_before_it_is_taken_for_a_late_one():
+    bus = Bus()
+    bus.send(messages([1, 2, 3]), receiver=False)
+    bus.wait(3)
+    bus.send(messages([1, 3]), connection=2, receiver=False)
+    bus.send(messages([1, 2, 3]), tap=False)
+    assert bus.end() == dict(sent=6, received=3, delivered=3, lost=3)
+
+
+def test_the_tap_may_miss_the_first_number_of_a_second_publisher():
+    bus = Bus()
+    bus.audit.tap_peer(bus.specs[0], PeerEvent(Change.JOINED, 2))
+    bus.send(messages([1], body=b"second"), tap=False)
+    for number in range(50, 80):
+        bus.send(messages([number]))
+        bus.wait(0.1)
+    bus.send(messages([2], body=b"second"), connection=2)
+    assert bus.end()["delivered"] == 32
+    assert "mismatch" not in {report.status for report in bus.reports}
+
+
 def test_counters_outlast_a_reload():
     bus = Bus()
     bus.send(messages([1]))

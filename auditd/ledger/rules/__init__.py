@@ -13,7 +13,7 @@ from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Dropped, Fate, Harmless, Settled
 from auditd.ledger.halves import Half
 from auditd.ledger.rules.doubts import with_doubt
-from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.rules.earlier import completes_finding, completes_in_time
 from auditd.ledger.rules.harmless import (
     awaits_deadline,
     belongs_in_fold,
@@ -22,7 +22,7 @@ from auditd.ledger.rules.harmless import (
     revives_send,
     was_discarded,
 )
-from auditd.ledger.rules.numbers import pairs_by_number
+from auditd.ledger.rules.numbers import may_fill_gap, pairs_by_number
 from auditd.ledger.rules.partners import pairs_by_id, pairs_by_payload
 from auditd.ledger.rules.verdict import accuse
 from auditd.ledger.table_facts import TableFacts
@@ -31,7 +31,7 @@ from auditd.ledger.table_facts import TableFacts
 def classify(half: Half, facts: TableFacts) -> Fate:
     """The fate of an overdue half. The first rule that applies decides."""
     return (
-        completes_finding(half, facts)
+        meets_finding(half, facts)
         or pairs_by_payload(half, facts)
         or was_discarded(half, facts)
         or is_repeated_send(half, facts)
@@ -43,6 +43,12 @@ def classify(half: Half, facts: TableFacts) -> Fate:
         or pairs_by_id(half, facts)
         or accuse(with_doubt(half, facts), facts)
     )
+
+
+def meets_finding(half: Half, facts: TableFacts) -> Fate | None:
+    """It completes a finding. A receipt that may fill a gap in the numbers is not yet late."""
+    rule = completes_in_time if may_fill_gap(half, facts) else completes_finding
+    return rule(half, facts)
 
 
 def explain_difference(half: Half, facts: Facts) -> Fate | None:

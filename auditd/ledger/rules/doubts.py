@@ -35,7 +35,8 @@ def _about_send(send: Half, facts: TableFacts) -> Cause | None:
 
 def _about_receipt(receipt: Half, facts: TableFacts) -> Cause | None:
     if receipt.delivered_before:
-        return None  # its send is known, so what is left to say is whether it is a duplicate
+        # It is a duplicate, unless the sender has counted again and the tap has missed that send.
+        return missed_by_tap(receipt, facts)
     if facts.deadlines.may_be_old(receipt.earliest) and not open_with_same_id(receipt, facts):
         return Cause.QUEUED_BEFORE
     if cause := missed_by_tap(receipt, facts):

@@ -14,6 +14,7 @@ from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Harmless, Ove
 from auditd.ledger.findings import REPLACED, NamedFinding
 from auditd.ledger.halves import Half
 from auditd.ledger.rules.verdict import late_verdict
+from auditd.protocol import marks
 
 
 def completes_finding(half: Half, facts: Facts) -> Fate | None:
@@ -110,7 +111,12 @@ def _find(half: Half, since: float | None, facts: Facts) -> NamedFinding | None:
 
 def finding_discarded(discard: Half, facts: Facts) -> NamedFinding | None:
     """The finding of a send that this discard shows to have been given up on purpose."""
-    finding = facts.findings.find(discard.key, SENT, None) if facts.findings else None
+    if not facts.findings:
+        return None
+    finding = facts.findings.find(discard.key, SENT, None)
+    if finding is None and discard.mark is not None:  # the tap may have missed its send
+        names = marks.counterparts(discard.mark)
+        finding = next((it for name in names for it in reversed(facts.findings.called(name))), None)
     if finding is None or finding.kind == REPLACED or finding.half.earliest > discard.latest:
         return None
     return finding

@@ -30,8 +30,14 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
     assert half.mark is not None
     names = marks.counterparts(half.mark)
     for name in names:
-        if fate := completes_by_number(half, name, facts) or _meets_open(half, name, facts):
+        if fate := (
+            completes_by_number(half, name, facts)
+            or _meets_open(half, name, facts)
+            or completes_by_number(half, name, facts, excused=True)
+        ):
             return fate
+    if fate := completes_finding(half, facts):  # `may_fill_gap` has kept it from this until now
+        return fate
     if half.side is SENT or half.mark == marks.UNKNOWN or missed_by_tap(half, facts):
         return None
     # No send of its own time has its number, so it is the late receipt of an earlier one.
@@ -42,23 +48,38 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
     return None
 
 
+def may_fill_gap(half: Half, facts: TableFacts) -> bool:
+    """Whether a receipt may be of an unseen send, which is likelier than that it is a late one."""
+    return facts.missed_by_tap is not None and half.side is RECEIVED and has_usable_mark(half)
+
+
 def has_usable_mark(half: Half) -> bool:
     if half.mark is None or half.retraction:
         return False
-    return not half.delivered_before if half.side is RECEIVED else half.unseen
+    # A sender that counts again may repeat its payloads too, so any receipt can fill a gap.
+    return half.side is RECEIVED or half.unseen
 
 
 def missed_by_tap(half: Half, facts: TableFacts) -> Cause | None:
     """Why the tap may have missed a receipt's send, though no gap in the numbers has shown."""
     if facts.missed_by_tap is None or half.side is SENT or not has_usable_mark(half):
         return None
+    if half.delivered_before and facts.table.facts(half.key).seen[RECEIVED] > 1:
+        return None  # it has only just been received, so this is no send of a later count
     assert half.mark is not None
-    return facts.missed_by_tap(half.mark, half.earliest)
+    return facts.missed_by_tap(half.mark, half.earliest, half.latest)
 
 
-def completes_by_number(half: Half, name: bytes, facts: TableFacts) -> Fate | None:
-    """A finding of its own time has a mark with this name, and lacks just this half."""
+def completes_by_number(
+    half: Half, name: bytes, facts: TableFacts, *, excused: bool = False
+) -> Fate | None:
+    """A finding of its own time has a mark with this name, and lacks just this half.
+
+    A receipt that a blind span has `excused` needs no send, so it is the last to be given one.
+    """
     for finding in _findings_marked(half, name, facts):
+        if excused != (finding.rests_on_span and half.side is SENT):
+            continue
         if _are_near(half, finding.half, facts) and (fate := _complete(half, finding, facts)):
             return fate
     return None
@@ -90,8 +111,8 @@ def _findings_marked(half: Half, name: bytes, facts: TableFacts) -> list[NamedFi
         finding
         for finding in reversed(newest)
         if finding.half.side is not half.side
-        and finding.kind in ("lost", "unverified", "unexpected")
-        and not (finding.link or finding.half.delivered_before)
+        and finding.kind in ("lost", "unverified", "unexpected", "duplicated")
+        and not finding.link
     ]
 
 
