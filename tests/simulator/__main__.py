@@ -10,7 +10,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.simulator.areas import AREAS, draw
-from tests.simulator.faults_widened import FAULTS
+from tests.simulator.faults import FAULTS
 from tests.simulator.oracle import Violation
 from tests.simulator.world import first_violation, simulate
 

@@ -1,7 +1,6 @@
 """Faults to put into the auditor, one at a time, to show that the simulator finds them.
 
-Most are ways in which version 0.1.0 was wrong. Those of the spool and of durable queues are ways in
-which it could be.
+Most are ways in which version 0.1.0 was wrong. The others are ways in which it could be.
 """
 
 import math
@@ -11,9 +10,13 @@ from msgspec import structs
 
 from auditd.audit import probed
 from auditd.audit.flow import FlowAudit
+from auditd.audit.gaps import GapFinder
+from auditd.audit.sequence import Numbering
+from auditd.audit.speakers import Speakers
 from auditd.config import Flow
 from auditd.forwarder.evidence import EvidenceFile
 from auditd.forwarder.forwarder import Forwarder
+from auditd.forwarder.turns import Turns
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import Reach, When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger, rules
@@ -23,6 +26,7 @@ from auditd.ledger.discards import Discards
 from auditd.ledger.fates import Dropped, Harmless
 from auditd.ledger.folding import Folding
 from auditd.ledger.open_findings import OpenFindings
+from auditd.ledger.order import Order
 from auditd.ledger.progress import Progress
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol.rules import Rules
@@ -155,12 +159,12 @@ def any_sender_overtakes_by_arrival(right, progress, send):
 
 
 @fault(Ledger, "add")
-def a_redelivery_counts_as_progress(right, ledger, side, evidence, when):
+def a_redelivery_counts_as_progress(right, ledger, side, evidence, when, **options):
     for residue in split(evidence.residues) if side is RECEIVED and ledger.flow.patience else ():
         if send := ledger._table.head(SENT, ledger._table.key(residue, None)):
             reach = Reach(send.source, send.time, send.earliest, when.time)
             ledger._facts.deadlines.progress.note([reach], when.time, ledger.flow.deadline)
-    right(ledger, side, evidence, when)
+    right(ledger, side, evidence, when, **options)
 
 
 @fault(Ledger, "_backlog")
@@ -211,3 +215,38 @@ def a_wildcard_is_a_prefix(right, rules, messages):
 @fault(Coverage, "excuse")
 def everything_is_doubted(right, coverage, earliest, latest, *, recurring=False):
     return Span(earliest, latest, "who knows", latest)
+
+
+@fault(GapFinder, "_enter")
+def a_gap_in_the_numbers_is_ignored(right, finder, *arguments):
+    pass
+
+
+@fault(Numbering, "hidden")
+def a_receipt_ahead_of_the_tap_is_unexpected(right, numbering, *arguments):
+    return None
+
+
+@fault(Turns, "to_close")
+def a_ring_keeps_its_turn_for_ever(right, turns, stem, now):
+    return None
+
+
+@fault(Turns, "ceilings")
+def verdicts_do_not_wait_for_a_ring_that_waits(right, turns):
+    return {}
+
+
+@fault(Order, "judge")
+def a_reordering_is_not_reported(right, order, is_ending, limit):
+    return [], right(order, is_ending, limit)[1]
+
+
+@fault(Order, "_pairs_up")
+def a_loss_is_a_reordering(right, order, front, queued):
+    return True
+
+
+@fault(Speakers, "goes_on")
+def senders_are_put_in_order_by_arrival(right, speakers, speech):
+    return True

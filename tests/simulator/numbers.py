@@ -24,6 +24,8 @@ class Numbers:
         send.number = send.previous.number + 1 if send.previous else 1
         if scenario.sequence == "repeat":
             send.name = f"s{self._worker.slot}{topic}{send.number}"
+        elif send.name == "beat":  # with its number, each heartbeat is a message of its own
+            send.name = f"b{self._world.clock.now:.3f}"
         send.payload = scenario.payload(topic, f"{send.name} #{send.number}")
         self._last[topic] = send
 

@@ -132,7 +132,7 @@ class Oracle:
             elif line["kind"] == "reordered":
                 self._check_reordered(pair, said, line)
             elif line["event"] == "finding":
-                self._check_finding(pair, said, line, made)
+                self._check_finding(pair, said, line, made, until)
         if patient:
             self._check_backlog(pair, said, made, until, news)
         # A tap's copy takes a moment to come.
@@ -166,7 +166,7 @@ class Oracle:
             )
             # Each of these makes the daemon forget the order of all that awaits its verdict.
             dark = any(end > message.first for _, end in pair.darkness)
-            forgotten = dark or order.several_sources or self._scenario.folds
+            forgotten = dark or pair.order_may_be_unknown
             found = said.reordered[message.name] or said.reordered[None]
             require(found or forgotten, f"7: {message.name} was overtaken, and is not reordered")
 
@@ -219,7 +219,7 @@ class Oracle:
             require(listed <= len(made), f"6: {named['id']} is listed too often")
             require(named["reason"] in [p.discard for p in made], "6: a discard has another reason")
 
-    def _check_finding(self, pair, said, line, made):
+    def _check_finding(self, pair, said, line, made, until):
         # The finding may have been made some time before this report.
         now = made
         made -= 2 * self._scenario.deadline + 3
@@ -232,7 +232,7 @@ class Oracle:
                 # What the receiver alone got is in doubt until a gap shows, which is checked last.
                 if not message.missed:
                     self._check_doubt(pair, said, message)
-            elif not pair.unknowable(message, made):
+            elif not (pair.unknowable(message, made) or pair.awaits_retraction(message, until)):
                 self._check_true(pair, said, message, now)
         if line["omitted"] and not any(pair.unknowable(m, made) for m in pair.messages.values()):
             self._check_unnamed(pair, line["kind"])
@@ -247,13 +247,17 @@ class Oracle:
         )
         if message.name.startswith("old") and not message.sends:
             extra = max(0, extra - 1)  # it was sent, before there was any probe
+        # A new point gets the sends that a probe reads once it has learned of that point.
         added = max(self._truth.added.values(), default=0) + 1
+        added = max(added, pair.began) if pair.is_new else added
         unseen = any(send.arrived is None or send.time < added for send in message.sends)
         nameless = said.unbalanced_ever or scenario.folds or self._new_rules
         if lost and message.receipts and (unseen or nameless):
             extra += lost  # it is late, and a fault, but its send is not known by name
         if message.may_repeat and pair.forgot(message):
             lost, extra = max(lost, bool(message.sends)), len(message.receipts)
+        if message.may_repeat and len(message.sends) > 1 and pair.rules_were_old(message.sends[0]):
+            lost += 1  # under new rules a retry is another message, and the first finding is final
         if nameless and (message.withheld or any(p.failed for p in records)):
             lost += 1  # and so it may be with a retraction
         if (message.recurs or len(message.receipts) > 1) and unawaited:
@@ -280,7 +284,7 @@ class Oracle:
             return
         if self._skips_discards or pair.may_be_old(message) or pair.may_be_replay(message):
             return
-        if message.follows_discard:
+        if message.follows_discard or pair.may_be_retry(message) or pair.lacks_its_id(message):
             return
         if any(p.arrived is None for p in (message.missed if message.recurs else message.records)):
             return
@@ -314,6 +318,7 @@ class Oracle:
             require(cleared or not matching, f"1: overall is match over a fault of {name}")
             counts = said.of(message)
             cut_short = self._scenario.duration or self._skips_discards or message.follows_discard
+            cut_short = cut_short or pair.may_be_retry(message) or pair.lacks_its_id(message)
             incomplete = pair.in_the_dark(message) or (cut_short and counts["unverified"])
             nameless = said.unbalanced_ever or None in said.named or pair.may_be_allowed(message)
             nameless |= pair.may_roll(message)
@@ -389,6 +394,6 @@ class Oracle:
         gaps |= any(
             p.arrived is None for m in pair.suspects.values() for p in m.missed if m.receipts
         )
-        unordered = pair.order.several_sources or (scenario.ordered and scenario.folds)
+        unordered = pair.order_may_be_unknown
         if not (pair.faulty or gaps or rolled or changed or folded or unordered):
             require(overall in ("match", "idle"), f"2: overall stays {overall}")

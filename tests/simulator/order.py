@@ -5,13 +5,14 @@ from itertools import pairwise
 
 # On a slow link, or after a pause, the times of two probes may be wrong by this much together.
 _BLUR = 1.0
-# A daemon that has just started is sure to wait this long for probes that it has never met.
-_GRACE = 1.0
 
 
 class Order:
-    def __init__(self, messages, records, deadline):
-        """`records` has a list for each of the two points, in the order in which they passed."""
+    def __init__(self, messages, records, deadline, heard):
+        """`records` has a list for each of the two points, in the order in which they passed.
+
+        `heard` tells until when the daemon waits for unknown probes with evidence of some time.
+        """
         self._deadline = deadline
         # A duplicate is no reordering, so only the first receipt of each send counts.
         firsts = {}
@@ -29,7 +30,10 @@ class Order:
                 self._overtaking.update(other.name for other in ahead)
             latest = max(latest, sent)
         self._messages = messages
-        self.several_sources = any(map(_has_several_sources, records))
+        # A probe that the daemon had not met came with evidence that was already overdue.
+        unmet = (p for side in records for p in side if p.unawaited and p.arrived)
+        self.came_late = any(p.arrived > max(p.time + deadline, heard(p.time)) for p in unmet)
+        self.several_sources = any(_has_several_sources(side, heard) for side in records)
 
     def may_be_overtaken(self, message):
         names = set(message.names)
@@ -47,17 +51,23 @@ class Order:
 
     def _is_clear(self, message):
         on_time = message.last - message.first < self._deadline
+        if any(p.unconfirmed for p in message.records):
+            return False
         return message.sound and on_time and not message.recurs and b"beat" not in message.payload
 
 
-def _has_several_sources(records):
+def _has_several_sources(records, heard):
     """Whether a probe took over from another that, for all the daemon can tell, ran beside it."""
     for last, first in pairwise(record for record in records if record.worker.probes):
         if last.worker is first.worker:
             continue
-        blurred = any(p.worker.link.slow_until > 0 or p.blurred < math.inf for p in (last, first))
-        if first.worker.born < last.time + _BLUR * (blurred or last.queued):
+        slow = any(p.worker.link.slow_until > 0 for p in (last, first))
+        blurred = slow or last.worker.resumes > last.time
+        if first.worker.born < max(last.time, last.worker.resumes) + _BLUR * (
+            blurred or last.queued
+        ):
             return True
-        if last.unawaited and (last.arrived or math.inf) > (first.arrived or math.inf) + _GRACE:
+        awaited_until = max(heard(last.time), first.arrived or math.inf)
+        if last.unawaited and (last.arrived or math.inf) > awaited_until:
             return True
     return False

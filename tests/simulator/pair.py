@@ -32,7 +32,7 @@ class Pair:
     def update(self, *, final=False):
         """With `final`, no more evidence will come."""
         truth, point = self._truth, self._point
-        for name in ("backlog", "order", "_window_ends", "_ids_came_late"):
+        for name in ("backlog", "order", "_window_ends"):
             self.__dict__.pop(name, None)  # these are worked out again when they are next needed
         self._learned_at = {}
         self._read_passings()
@@ -136,7 +136,18 @@ class Pair:
     def order(self):
         points = self._points[::-1] if self._scenario.ordered else (None, None)
         records = [[p for p in self._truth.in_order if p.point == point] for point in points]
-        return Order(self.messages, records, self._scenario.deadline)
+        return Order(self.messages, records, self._scenario.deadline, self._truth.awaits_until)
+
+    @property
+    def order_may_be_unknown(self):
+        """Evidence was folded, had no common order, or came after its time had been judged."""
+        if not self._scenario.ordered:
+            return False
+        darkness = [dark for dark in self._truth.darkness if dark.point in self._points]
+        returned = any(dark.lifted < math.inf for dark in darkness)
+        return (
+            self._scenario.folds or returned or self.order.several_sources or self.order.came_late
+        )
 
     def _applies(self, setting, now_on, message):
         """Whether it may have been on for a message's verdict, and whether it surely was."""
@@ -149,6 +160,11 @@ class Pair:
 
     def _due_when_overtaken(self, send):
         return self.backlog.may_start(send) + self._scenario.deadline
+
+    @property
+    def is_new(self):
+        """A reload has added its point."""
+        return self._point in self._truth.added
 
     def _began(self):
         truth = self._truth
@@ -257,6 +273,21 @@ class Pair:
         gap = any(start <= message.last for start, _ in self.darkness)
         return self._scenario.folds or (gap and bool(unsent or self.forgot(message)))
 
+    def may_be_retry(self, message):
+        """At least once, a send with an id may repeat one that was delivered without."""
+        return message.may_repeat and message.recurs and any(p.anonymous for p in message.records)
+
+    def lacks_its_id(self, message):
+        """Where duplicates are allowed, an extra receipt without an id may be one of any id."""
+        scenario = self._scenario
+        allowed = scenario.allow_duplicates or message.may_repeat
+        return allowed and message.possible()[1] > 0 and any(p.anonymous for p in message.receipts)
+
+    def awaits_retraction(self, message, until):
+        """A late retraction starts a window of its own, which has yet to be judged."""
+        late = any(p.retraction and p.time > until for p in message.records)
+        return late and self._scenario.windowed
+
     def may_roll(self, message):
         """A fold holds no ids, so a heartbeat's loss may roll on to the end of the backlog."""
         return self._scenario.folds and message.may_wait and b"beat" in message.records[0].payload
@@ -268,7 +299,11 @@ class Pair:
 
     def may_be_old(self, message):
         """It has no send, and came no later than a backlog from before the audit would have."""
-        unsent = any(receipts and not sends for sends, receipts in message.by_payload())
+        # Of a payload that recurs, any copy that is left over may be one without a send.
+        unsent = any(
+            len(receipts) > len(sends) and (message.recurs or not sends)
+            for sends, receipts in message.by_payload()
+        )
         if not (message.may_wait and unsent):
             return False
         until = self.backlog.first_delivery + self._scenario.deadline + AROUND
@@ -278,30 +313,10 @@ class Pair:
         )
         return time <= until or (starting and self.backlog.position(time - reach) <= self.began)
 
-    @cached_property
-    def _ids_came_late(self):
-        """A heartbeat was discarded, or may have been judged, before both points had given ids."""
-        records = [p for message in self.messages.values() for p in message.records if p.arrived]
-        arrivals = (
-            [p.arrived for p in records if p.point == point and not p.discard]
-            for point in self._points
-        )
-        keyed = max(min(times, default=math.inf) for times in arrivals) + 0.1
-        beats = [p for p in records if b"beat" in p.payload]
-        discarded = any(p.discard and p.arrived <= keyed for p in beats)
-        judged = any(p.arrived + self._scenario.deadline <= keyed for p in beats)
-        return discarded or (judged and self._scenario.durable)
-
     def unknowable(self, message, time):
         """Whether evidence of it was out at a time, which the daemon had no reason to wait for."""
         records = message.records
         if any(p.failed for p in records) and not any(p.retraction for p in records):
-            return True
-        if (
-            self._scenario.ids == "distinct"
-            and b"beat" in records[0].payload
-            and self._ids_came_late
-        ):
             return True
         if self._scenario.sequence and self._has_twin(message):
             return True
@@ -370,6 +385,12 @@ class Pair:
             extra = 0
         if self.may_roll(message):
             missing *= until == math.inf
+        if self._scenario.folds and b"beat" in message.payload:
+            # In a fold, a missing copy and an extra one cancel, whatever their ids.
+            others = [m for m in self.suspects.values() if m.payload == message.payload]
+            others = [other for other in others if other is not message]
+            missing *= not any(other.possible()[1] for other in others)
+            extra *= not any(other.possible()[0] or other.discards for other in others)
         if self.may_be_old(message) or self.may_be_replay(message):
             extra = 0
         # What passed unseen before the start cannot be told from what comes just after it.

@@ -4,11 +4,11 @@ from pathlib import Path
 import pytest
 
 from tests.simulator import backlog, message, oracle, order, pair, truth
-from tests.simulator.faults_widened import FAULTS
+from tests.simulator.faults import FAULTS
 from tests.simulator.world import first_violation, simulate
 
 SEEDS, SHARE = 300, 25
-AREAS = ["queues", "crowded"]
+AREAS = ["queues", "sequence", "ordered", "crowded"]
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, SHARE))

@@ -4,6 +4,9 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
+# A daemon that has just started is sure to wait this long for probes that it has never met.
+_GRACE = 1.0
+
 
 @dataclass(eq=False)
 class Passing:
@@ -79,6 +82,7 @@ class Truth:
         self.loss_told = -math.inf  # when a probe last said so
         # Until then, the daemon may have to wait for evidence.
         self.disturbed_until = 0.0
+        self.downtimes = []  # from when until when no daemon ran
 
     def add(self, passing):
         self.passings[passing.point][passing.name].append(passing)
@@ -88,6 +92,10 @@ class Truth:
     def darken(self, *arguments, **options):
         self.darkness.append(dark := Darkness(*arguments, **options))
         return dark
+
+    def awaits_until(self, time):
+        """Until when the daemon waits for a probe that it has not met, with evidence of a time."""
+        return max([time, *(end + _GRACE for start, end in self.downtimes if start <= time <= end)])
 
     def disturb(self, until):
         self.disturbed_until = max(self.disturbed_until, until)

@@ -39,7 +39,7 @@ class World:
         self.daemon = self._backup = None
         self._disk = Disk(0.0, lazy=not self.thorough) if scenario.stored else None
         self.checkpoints = []  # when each was stored, and when it was made
-        self._summaries = {}
+        self._summaries, self._killed_at = {}, 0.0
         self._ready_at = self._exited = None
         self._end = TRAFFIC + scenario.deadline + 5
         self._busy_until, self._misfortunes_left = TRAFFIC, len(scenario.misfortunes)
@@ -165,6 +165,7 @@ class World:
         for dark in self.truth.darkness:
             if dark.point is None:  # a probe may tell of the loss only now, and not of when it was
                 dark.end = now
+        self.truth.downtimes.append((self._killed_at, now))
         self.roster.restart(kept)
         self.truth.disturb(now)
         self._restarts -= 1
@@ -201,6 +202,7 @@ class World:
         if kind in _RESTARTS:
             clock.note("the daemon is killed")
             daemon.kill()
+            self._killed_at = clock.now
             harm = kind if kind in _HARMS else None
             clock.after(seconds, self._start_daemon, harm)
             if kind == "senders in turn":
