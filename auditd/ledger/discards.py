@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
+from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.halves import Half, without_id
 from auditd.protocol import marks
@@ -77,8 +78,9 @@ class Discards(Struct, dict=True):
 
     def _for_send(self, send: Half) -> Discard | None:
         # A window cannot tell whether a payload recurs, so it must assume that it does.
-        recurs = send.recurs_until is not None or send.label is not None
-        for discard in self._of(send.key) + self._marked_like(send):
+        recurs = send.recurs_until is not None or send.label is not None or send.mixed_up
+        others = self._called(send.residue) if send.mixed_up else self._marked_like(send)
+        for discard in self._of(send.key) + others:
             if discard.copies and (send.earliest <= discard.time or (recurs and discard.rolls)):
                 return discard
         return None
@@ -90,11 +92,12 @@ class Discards(Struct, dict=True):
         return None
 
     def _of(self, key: bytes) -> list[Discard]:
-        """Those with the message's id first, and then those of its payload that have no id."""
+        """Those with the message's own key first, and then those where one has no id."""
         if not self.waiting:
             return []
         keys = dict.fromkeys((key, without_id(key)))
-        return [self.waiting[each] for each in keys if each in self.waiting]
+        own = [self.waiting[each] for each in keys if each in self.waiting]
+        return own + self._called(key[:RESIDUE_BYTES]) if key == without_id(key) else own
 
     def _marked_like(self, send: Half) -> list[Discard]:
         names = marks.counterparts(send.mark) if send.mark else ()
@@ -112,7 +115,10 @@ class Discards(Struct, dict=True):
 
     def _index(self, key: bytes, discard: Discard) -> None:
         """Note the other names under which a send may look for it."""
-        for alias in marks.aliases(discard.mark) if discard.mark else ():
+        aliases = marks.aliases(discard.mark) if discard.mark else []
+        if key != without_id(key):
+            aliases.append(key[:RESIDUE_BYTES])
+        for alias in aliases:
             if key not in (keys := self._aliases.get(alias, [])):
                 self._aliases[alias] = [*keys[1 - _MAX_ALIKE :], key]
 
@@ -136,6 +142,8 @@ class Discards(Struct, dict=True):
         if (discard := self._for_receipt(receipt, longest_wait)) is not None:
             discard.spent -= receipt.copies
             discard.copies += receipt.copies
+            # The receipt may be of a later send that is yet to be reported, and then lacks it.
+            discard.time = max(discard.time, receipt.latest)
 
     def stop_rolling(self, until: float, is_at_rest: Callable[[bytes], bool], limit: int) -> None:
         """Look at up to `limit` that were made by this time, and stop those that are at rest."""

@@ -21,6 +21,7 @@ class Cause(StrEnum):
     DISCARDS_FORGOTTEN = auto()
     RECEIPT_TAKEN = auto()
     RESENT_AFTER_DISCARD = auto()
+    RETRY_WITH_ID = auto()
     EARLIER_COPY_FOLDED = auto()
 
     # About a receipt.
@@ -66,6 +67,7 @@ _SENTENCES = {
     Cause.RESENT_AFTER_DISCARD: (
         "these were sent again after a discard, and the broker may have dropped them as repeats"
     ),
+    Cause.RETRY_WITH_ID: "these may repeat messages that were delivered before they had ids",
     Cause.EARLIER_COPY_FOLDED: "an earlier copy may have been folded",
     Cause.QUEUED_BEFORE: "these may have been queued before the audit began",
     Cause.BEFORE_TAP: "its number is from before the first that the sending tap saw",

@@ -40,6 +40,10 @@ class Facts:
         """Whether a message has no given id, though others of this pair have."""
         return False
 
+    def matches_any_id(self, key: bytes) -> bool:
+        """Whether a message has no given id, though findings or discards may have."""
+        return False
+
     def is_accounted_for(self, key: bytes) -> bool:
         """Whether a message is remembered as delivered or discarded."""
         return False

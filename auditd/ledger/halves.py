@@ -57,6 +57,9 @@ class Half(Struct, gc=False):
     recurs_until: float | None = None
     # An earlier copy of its payload had an excuse, but then matched a half that may be this one's.
     inherits_excuse: bool = False
+    # It passed while copies of its payload had no ids. One of those may have taken its other half,
+    # and left it one with another id.
+    mixed_up: bool = False
 
     # These two are set only where the receiver may have a backlog (`deadlines.py`). A send's
     # deadline started at the first, and the send of a receipt was made after the second.

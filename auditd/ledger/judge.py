@@ -6,6 +6,7 @@ what later copies of the same payload must know.
 
 import math
 from collections.abc import Callable
+from itertools import compress
 
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import NO_TAG, Copy, When
@@ -15,6 +16,7 @@ from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Harmless, Settled, Wait
+from auditd.ledger.given_ids import GivenIds
 from auditd.ledger.halves import Half, without_id
 from auditd.ledger.revisions import Revisions
 from auditd.ledger.rules.earlier import completes_in_time, may_complete_finding
@@ -34,11 +36,12 @@ class Judge:
         facts: TableFacts,
         book: Book,
         revisions: Revisions,
+        ids: GivenIds,
         fold_oldest: Callable[[Side, float, int], object],
     ) -> None:
         """`fold_oldest` folds up to so many copies of a side that arrived by some time."""
         self._facts, self._table, self._book = facts, facts.table, book
-        self._revisions, self._fold_oldest = revisions, fold_oldest
+        self._revisions, self._ids, self._fold_oldest = revisions, ids, fold_oldest
 
     # Halves that are overdue
 
@@ -48,6 +51,9 @@ class Judge:
         self._tidy(side, until)
         if not (overdue := self._table.oldest(side, until, STEP)):
             return False
+        is_due = side is RECEIVED or facts.deadlines.has_started(overdue[0], until)
+        if is_due and any(facts.gives_ids) and self._ids.expect():
+            return True  # the copies have new keys
         if not facts.open_by_id[side.other].catch_up(4 * STEP):
             return True
         for at, copy in enumerate(overdue):
@@ -121,12 +127,12 @@ class Judge:
         This comes before the table, where a newer copy of the same payload could take it.
         """
         facts, table = self._facts, self._table
-        if not facts.findings.has_any(evidence.residues, side.other, facts.keyed):
+        if not facts.findings.has_any(evidence.residues, side.other, facts.has_keyed):
             return evidence
         kept, sizes = bytearray(b"\1" * len(evidence)), memoryview(evidence.sizes).cast("I")
         for at, residue in enumerate(split(evidence.residues)):
             detail = evidence.details[at] if evidence.details else None
-            key = table.key(residue, detail if evidence.given and evidence.given[at] else None)
+            key = facts.key_of(residue, detail if evidence.given and evidence.given[at] else None)
             if not may_complete_finding(key, side, facts):
                 continue
             if retraction and table.head(side.other, key):
@@ -138,6 +144,20 @@ class Judge:
                 self._carry_out(fate)
                 kept[at] = 0
         return evidence.select(bytes(kept))
+
+    def note_retries(self, side: Side, evidence: Evidence, when: When) -> None:
+        """Delivery is at least once, so a copy with an id accounts for open sends without one.
+
+        Their program may have tried them again after it began to give ids.
+        """
+        facts, table, given = self._facts, self._table, evidence.given or b""
+        if side is SENT and given.count(1) < len(evidence):
+            facts.sent_without_id = when.time + ALLOWANCE
+        if not (facts.keyed and given and table.oldest(SENT, facts.sent_without_id, 1)):
+            return
+        for residue in compress(split(evidence.residues), given):
+            if table.head(SENT, residue + NO_TAG):
+                table.amend(residue + NO_TAG, SENT, 0, True, -math.inf)
 
     def overturn_by_number(self, unseen: Evidence, when: When) -> Evidence:
         """The same for unseen sends, which meet the findings that have their marks."""
@@ -231,7 +251,8 @@ class Judge:
         elif fate.partner is not None:  # one of them has no id, so it is the payload that counts
             facts.uneven_ids |= is_delivery
             credit = facts.own_excuse(half) is not None
-            amend(without_id(half.key), half.side, credit, is_delivery, half.latest)
+            latest = max(half.latest, other.latest)
+            amend(without_id(half.key), half.side, credit, is_delivery, latest)
         elif is_delivery:
             for each in (half, other):
                 amend(half.key, each.side, facts.own_excuse(each) is not None, True, half.latest)

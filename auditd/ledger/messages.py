@@ -19,6 +19,7 @@ from auditd.ledger.base import CATCHING_UP, BaseLedger
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
 from auditd.ledger.fold import Fold
+from auditd.ledger.given_ids import GivenIds
 from auditd.ledger.halves import Half
 from auditd.ledger.judge import STEP, Judge
 from auditd.ledger.late_pairs import LatePair, LatePairs
@@ -41,7 +42,8 @@ class Ledger(BaseLedger):
         self._table = facts.table
         self._copies = OpenCopies(facts.table, facts.describer)
         self._shedding = Shedding(facts, self._book, self._folding)
-        self._judging = Judge(facts, self._book, self._revisions, self._shedding.shed)
+        self._ids = GivenIds(facts, self._book)
+        self._judging = Judge(facts, self._book, self._revisions, self._ids, self._shedding.shed)
         self._late = LatePairs(facts, self._book)
         self._order = Order(facts) if flow.ordered else None
         # The handover of the newest fold, which the table needs even after that has closed.
@@ -59,16 +61,16 @@ class Ledger(BaseLedger):
         self._arrive(when)
         if facts.missed_by_tap and side is RECEIVED and not evidence.raw:
             evidence = _with_marks(evidence)
-        if evidence.given and not facts.gives_ids[side] and evidence.gives_ids:
-            facts.gives_ids[side] = True
-            self._use_ids_if_given()
         book.count_seen(side, len(evidence))
+        self._ids.note(side, evidence)
         book.balance.seen[side].add_residues(evidence.residues)
         if self._order is not None and in_turn:
             self._order.add(side, evidence, when)
         if facts.may_overturn(side, when.earliest):
             evidence = self._judging.overturn(side, evidence, when)
 
+        if facts.at_least_once:
+            self._judging.note_retries(side, evidence, when)
         is_fresh = when.time - when.earliest <= MAX_TIMED_AGE
         before, after = self._enter(side, evidence, when, TIMED if is_fresh else 0)
         if before.soft != after.soft:  # a soft copy is not counted while it is open
@@ -105,23 +107,16 @@ class Ledger(BaseLedger):
         """Put a batch into the table. Returns the table's counts from before and after."""
         facts, table = self._facts, self._table
         details, raw_flag = self._copies.details(evidence)
-        columns = evidence.residues, evidence.sizes, details, evidence.soft, evidence.given
+        given, given_flag = self._ids.for_table(evidence)
+        columns = evidence.residues, evidence.sizes, details, evidence.soft, given
         source = facts.sources.number(evidence.source) if evidence.source else 0
         before = table.counts()
         table.set_horizon(facts.horizon + self.flow.usual_wait)
-        all_flags = flags | raw_flag | facts.deadlines.table_flags
+        all_flags = flags | raw_flag | given_flag | facts.deadlines.table_flags
         self._book.count_delivered(table.add(side, *columns, when, all_flags, source))
         facts.deadlines.note_batch(when, sends=side is SENT and not flags & RETRACTION)
         self._shedding.note_evidence(when.time)
         return before, table.counts()
-
-    def _use_ids_if_given(self) -> None:
-        """Tell the copies of a payload apart by their ids, once both sides have given some."""
-        if all(self._facts.gives_ids):
-            self._facts.keyed = True
-            self._table.use_ids()
-            for index in self._facts.open_by_id:
-                index.clear()
 
     def _spans_changed(self) -> None:
         facts = self._facts
@@ -137,7 +132,9 @@ class Ledger(BaseLedger):
         self._table.set_marks(sent, received, deadlines_from)
 
     def _key_of(self, residue: bytes, given_id: str | None) -> bytes:
-        return self._table.key(residue, given_id)
+        if given_id is not None:
+            self._ids.expect()
+        return self._facts.key_of(residue, given_id)
 
     def _note_discarded(self, discard: Half) -> None:
         self._table.amend(discard.key, SENT, 0, True, discard.latest)
@@ -312,7 +309,7 @@ class Ledger(BaseLedger):
         for piece in histories.get("settled", []):
             self._table.load_settled(piece)
         storing.restore_table_facts(self._facts, state.table_facts)
-        self._use_ids_if_given()
+        self._ids.restore()
         self._shedding.last_seen = state.last_seen
         late = (LatePair(pair.time, storing.working_half(pair.send)) for pair in state.late)
         self._late.waiting.extend(late)

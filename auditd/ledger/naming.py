@@ -157,13 +157,6 @@ class IdIndex:
                 if (copy := self._head(key, False)) is not None:
                     yield copy
 
-    def same_payload(self, key: bytes) -> Copy | None:
-        """The oldest open copy of this payload under another key, if ids cannot tell them apart."""
-        residue = key[:RESIDUE_BYTES]
-        if not key.endswith(NO_TAG):
-            if copy := self._table.head(self._side, residue + NO_TAG):
-                return copy
-            # A copy without an id may have been matched with the half of either.
-            if not self._table.facts(residue + NO_TAG).delivered:
-                return None
+    def with_given_id(self, residue: bytes) -> Copy | None:
+        """The oldest open copy of this payload that has an id in its key."""
         return self._oldest(residue)

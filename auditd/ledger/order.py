@@ -62,7 +62,7 @@ class Order:
 
     def _follow_ids(self) -> None:
         """Go by ids for as long as a message that has one on one side has it on the other too."""
-        by_id = self._facts.keyed and not self._facts.uneven_ids
+        by_id = all(self._facts.gives_ids) and not self._facts.uneven_ids
         if by_id == self.by_id:
             return
         lengths = self._arrivals.lengths()

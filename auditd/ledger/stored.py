@@ -256,6 +256,8 @@ class TableFacts(Struct):
     progress: Progress = field(default_factory=Progress)
     forgetful: bool = False
     uneven_ids: bool = False
+    has_keyed: bool = False
+    sent_without_id: float = -math.inf
 
 
 class LatePair(Struct, array_like=True):

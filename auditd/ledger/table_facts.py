@@ -4,12 +4,14 @@ The table knows each open copy. It also remembers recent payloads: how often eac
 one, and whether it was delivered. `kernel/table/table_py.py` says how.
 """
 
+import math
 from collections.abc import Callable
 
 from auditd.config import Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.kernel import table as kernel
 from auditd.kernel.table.records import NO_TAG, RETRACTION, SOFT, Copy
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.deadlines import deadlines_for
 from auditd.ledger.doubt import Cause
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Side
@@ -30,9 +32,13 @@ class TableFacts(Facts):
         self.open_by_id = [IdIndex(self.table, side, self.describer) for side in SIDES]
         self.deadlines = deadlines_for(flow, self.table, self.coverage)
 
-        # Whether the application has given ids on each side. Once it has on both, the table is
-        # `keyed`: copies of one payload with different ids are then different messages.
+        # Whether the application has given ids on each side. While the table is `keyed`, copies of
+        # one payload with different ids are different messages (`given_ids.py`).
         self.gives_ids, self.keyed = [False, False], False
+        # It is keyed or has been, so findings and discards may have ids in their keys.
+        self.has_keyed = False
+        # The last send without an id arrived by this time.
+        self.sent_without_id = -math.inf
         # A message has had an id on one side alone, though both sides give ids.
         self.uneven_ids = False
         # The table has forgotten some deliveries, or they happened inside a fold.
@@ -43,6 +49,12 @@ class TableFacts(Facts):
 
     def lacks_id(self, key: bytes) -> bool:
         return self.keyed and key.endswith(NO_TAG)
+
+    def matches_any_id(self, key: bytes) -> bool:
+        return self.has_keyed and key.endswith(NO_TAG)
+
+    def key_of(self, residue: bytes, given_id: object) -> bytes:
+        return self.table.key(residue, given_id if self.keyed else None)
 
     def is_accounted_for(self, key: bytes) -> bool:
         return self.table.facts(key).delivered
@@ -92,6 +104,8 @@ class TableFacts(Facts):
             # A copy without an id may have been any message with this payload, even this one.
             half.delivered_before = True
             half.inherits_excuse |= shared.credit[side] > 0
+            reach = ALLOWANCE if side is SENT else ALLOWANCE + self.deadline
+            half.mixed_up = earliest <= shared.last + reach
         if flags & RETRACTION:
             half.retraction = True
         elif side is RECEIVED and half.delivered_before:

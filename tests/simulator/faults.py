@@ -25,6 +25,8 @@ from auditd.ledger.deadlines import WhenOvertaken
 from auditd.ledger.discards import Discards
 from auditd.ledger.fates import Dropped, Harmless
 from auditd.ledger.folding import Folding
+from auditd.ledger.given_ids import GivenIds
+from auditd.ledger.halves import without_id
 from auditd.ledger.open_findings import OpenFindings
 from auditd.ledger.order import Order
 from auditd.ledger.progress import Progress
@@ -250,3 +252,15 @@ def a_loss_is_a_reordering(right, order, front, queued):
 @fault(Speakers, "goes_on")
 def senders_are_put_in_order_by_arrival(right, speakers, speech):
     return True
+
+
+@fault(GivenIds, "expect")
+def ids_count_only_once_both_sides_have_spoken(right, ids):
+    return all(ids._facts.gives_ids) and right(ids)
+
+
+@fault(TableFacts, "half")
+def a_copy_without_an_id_mixes_up_all_later_ones(right, facts, *arguments):
+    half = right(facts, *arguments)
+    half.mixed_up = facts.keyed and facts.is_accounted_for(without_id(half.key))
+    return half

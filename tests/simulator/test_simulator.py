@@ -8,12 +8,11 @@ from tests.simulator.faults import FAULTS
 from tests.simulator.world import first_violation, simulate
 
 SEEDS, SHARE = 300, 25
-AREAS = ["queues", "sequence", "ordered", "crowded"]
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, SHARE))
 def test_every_report_is_right(first):
-    worlds = [simulate(seed, AREAS) for seed in range(first, first + SHARE)]
+    worlds = [simulate(seed) for seed in range(first, first + SHARE)]
     assert sum(world.oracle.messages for world in worlds) > 10 * SHARE
 
 

@@ -13,7 +13,11 @@ from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Dropped, Fate, Harmless, Settled
 from auditd.ledger.halves import Half
 from auditd.ledger.rules.doubts import with_doubt
-from auditd.ledger.rules.earlier import completes_finding, completes_in_time
+from auditd.ledger.rules.earlier import (
+    completes_finding,
+    completes_finding_of_other_id,
+    completes_in_time,
+)
 from auditd.ledger.rules.harmless import (
     awaits_deadline,
     belongs_in_fold,
@@ -36,6 +40,7 @@ def classify(half: Half, facts: TableFacts) -> Fate:
         or was_discarded(half, facts)
         or is_repeated_send(half, facts)
         or awaits_deadline(half, facts)
+        or completes_finding_of_other_id(half, facts)
         or may_be_no_message(half)
         or revives_send(half, facts)
         or belongs_in_fold(half, facts)

@@ -6,7 +6,7 @@ change afterwards, so `verdict.py` looks at those anew each time that it judges 
 
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.events import SENT
-from auditd.ledger.halves import Half
+from auditd.ledger.halves import Half, without_id
 from auditd.ledger.rules.harmless import follows_discard
 from auditd.ledger.rules.numbers import missed_by_tap
 from auditd.ledger.rules.partners import open_with_same_id
@@ -30,7 +30,22 @@ def _about_send(send: Half, facts: TableFacts) -> Cause | None:
         return Cause.RECEIPT_TAKEN
     if follows_discard(send, facts):
         return Cause.RESENT_AFTER_DISCARD
+    if facts.at_least_once and _may_repeat_one_without_id(send, facts):
+        return Cause.RETRY_WITH_ID
     return None
+
+
+def _may_repeat_one_without_id(send: Half, facts: TableFacts) -> bool:
+    """Whether a send may try again a message that was delivered before it had an id."""
+    earlier = facts.table.facts(without_id(send.key))
+    if not earlier.delivered or send.key == without_id(send.key):
+        return False
+    if send.earliest <= earlier.last + facts.deadline:
+        return True
+    # A retry may come much later. But a payload that was sent many times is a heartbeat, and one
+    # that was sent once had only one id.
+    others = (finding.half.doubt for finding in facts.findings.called(send.residue))
+    return earlier.seen[SENT] <= 1 and Doubt(Cause.RETRY_WITH_ID) not in others
 
 
 def _about_receipt(receipt: Half, facts: TableFacts) -> Cause | None:

@@ -12,7 +12,7 @@ from auditd.ledger.events import RECEIVED, SENT, Side
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Harmless, Overturn, Settled, Wait
 from auditd.ledger.findings import REPLACED, NamedFinding
-from auditd.ledger.halves import Half
+from auditd.ledger.halves import Half, without_id
 from auditd.ledger.rules.verdict import late_verdict
 from auditd.protocol import marks
 
@@ -24,9 +24,20 @@ def completes_finding(half: Half, facts: Facts) -> Fate | None:
     return completes_in_time(half, facts) or _completes_late(half, facts)
 
 
+def completes_finding_of_other_id(half: Half, facts: Facts) -> Fate | None:
+    """It is mixed up, so it completes a finding just as if it had no id."""
+    return completes_as(half, without_id(half.key), facts) if half.mixed_up else None
+
+
+def completes_as(half: Half, key: bytes, facts: Facts) -> Fate | None:
+    """The fate that `completes_finding` would give it if it had this key."""
+    fate = completes_finding(structs.replace(half, key=key), facts)
+    return fate if fate is None or isinstance(fate, Wait) else structs.replace(fate, half=half)
+
+
 def may_complete_finding(key: bytes, side: Side, facts: Facts) -> bool:
     """A quick test, which is False for nearly every message."""
-    return facts.findings.has(key, side.other, facts.lacks_id(key))
+    return facts.findings.has(key, side.other, facts.matches_any_id(key))
 
 
 def completes_in_time(half: Half, facts: Facts) -> Settled | None:
@@ -37,7 +48,7 @@ def completes_in_time(half: Half, facts: Facts) -> Settled | None:
     half = half.with_copies(min(half.copies, other.copies))
     if half.retraction or other.retraction:
         return Dropped(half, Harmless.RETRACTED, overturns=overturn)
-    if half.side is SENT and _was_received_late(half, other, facts):
+    if half.side is SENT and was_received_late(half, other, facts):
         return structs.replace(late_verdict(half, facts), overturns=overturn)
     return Delivered(half, overturns=overturn)
 
@@ -62,8 +73,8 @@ def _is_of_other_id(receipt: Half, send: Half) -> bool:
     return receipt.key != send.key and receipt.id not in (None, send.id)
 
 
-def _was_received_late(send: Half, receipt: Half, facts: Facts) -> bool:
-    """Whether a send that is reported after its receipt shows that receipt to have been late."""
+def was_received_late(send: Half, receipt: Half, facts: Facts) -> bool:
+    """Whether the times of a send and its receipt show that to have been late."""
     if facts.at_least_once or receipt.delivered_before or receipt.recurs_until is not None:
         return False
     start = max(send.latest, facts.coverage[RECEIVED].deadlines_from) + facts.patience
@@ -105,7 +116,7 @@ def _find(half: Half, since: float | None, facts: Facts) -> NamedFinding | None:
             return False
         return not finding.rests_on_span or facts.excuse(finding.half) is not None
 
-    any_id = facts.lacks_id(half.key)
+    any_id = facts.matches_any_id(half.key)
     return facts.findings.find(half.key, half.side.other, since, any_id=any_id, excused=is_excused)
 
 
@@ -113,7 +124,7 @@ def finding_discarded(discard: Half, facts: Facts) -> NamedFinding | None:
     """The finding of a send that this discard shows to have been given up on purpose."""
     if not facts.findings:
         return None
-    finding = facts.findings.find(discard.key, SENT, None)
+    finding = facts.findings.find(discard.key, SENT, None, any_id=facts.matches_any_id(discard.key))
     if finding is None and discard.mark is not None:  # the tap may have missed its send
         names = marks.counterparts(discard.mark)
         finding = next((it for name in names for it in reversed(facts.findings.called(name))), None)

@@ -3,7 +3,7 @@
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Harmless, Wait
-from auditd.ledger.halves import Half
+from auditd.ledger.halves import Half, without_id
 from auditd.ledger.table_facts import TableFacts
 
 
@@ -19,7 +19,8 @@ def is_repeated_send(half: Half, facts: TableFacts) -> Dropped | None:
     """Delivery is at least once, and this send repeats one that arrived or has its finding."""
     if not facts.at_least_once or half.side is RECEIVED or half.retraction:
         return None
-    earlier = (finding.half for finding in facts.findings.of(half.key))
+    keys = {half.key, without_id(half.key)}
+    earlier = (finding.half for key in keys for finding in facts.findings.of(key))
     reported = any(other.side is SENT and other.id == half.id for other in earlier)
     arrived = facts.is_accounted_for(half.key) and not follows_discard(half, facts)
     if not (reported or arrived):

@@ -7,15 +7,13 @@ mark is its other half. If none comes, it is lost like any other send.
 
 from itertools import islice
 
-from msgspec import structs
-
 from auditd.kernel.table.records import Copy
 from auditd.ledger.doubt import Cause
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.fates import Awaited, Delivered, Fate, Wait
 from auditd.ledger.findings import NamedFinding
 from auditd.ledger.halves import Half
-from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.rules.earlier import completes_as, completes_finding
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol import marks
 
@@ -43,7 +41,9 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
     # No send of its own time has its number, so it is the late receipt of an earlier one.
     for name in names:
         for finding in _findings_marked(half, name, facts):
-            if finding.half.earliest <= half.latest and (fate := _complete(half, finding, facts)):
+            if finding.half.earliest <= half.latest and (
+                fate := completes_as(half, finding.half.key, facts)
+            ):
                 return fate
     return None
 
@@ -80,7 +80,9 @@ def completes_by_number(
     for finding in _findings_marked(half, name, facts):
         if excused != (finding.rests_on_span and half.side is SENT):
             continue
-        if _are_near(half, finding.half, facts) and (fate := _complete(half, finding, facts)):
+        if _are_near(half, finding.half, facts) and (
+            fate := completes_as(half, finding.half.key, facts)
+        ):
             return fate
     return None
 
@@ -94,12 +96,6 @@ def _meets_open(half: Half, name: bytes, facts: TableFacts) -> Fate | None:
             return Wait(Awaited.PARTNER)  # another publisher's send of that number may yet be seen
         return Delivered(half, facts.half(other_side, other))
     return None
-
-
-def _complete(half: Half, finding: NamedFinding, facts: TableFacts) -> Fate | None:
-    """The fate that it would have if it had the payload of the finding's half."""
-    fate = completes_finding(structs.replace(half, key=finding.half.key), facts)
-    return fate if fate is None or isinstance(fate, Wait) else structs.replace(fate, half=half)
 
 
 def _findings_marked(half: Half, name: bytes, facts: TableFacts) -> list[NamedFinding]:

@@ -1,25 +1,45 @@
 """A half whose other half is open too, though the table could not match the two by their keys."""
 
+from msgspec import structs
+
 from auditd.kernel.table.records import NO_TAG, Copy
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Finding, Harmless, Wait
-from auditd.ledger.halves import Half
-from auditd.ledger.rules.earlier import completes_finding
+from auditd.ledger.halves import Half, without_id
+from auditd.ledger.rules.earlier import completes_finding, was_received_late
+from auditd.ledger.rules.verdict import late_verdict
 from auditd.ledger.table_facts import TableFacts
 
 
 def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
-    """The other side has the same payload, and one of the two was given no id."""
+    """The other side has the same payload, and ids cannot tell the two apart."""
     other_side = half.side.other
-    if not facts.keyed or (other := facts.open_by_id[other_side].same_payload(half.key)) is None:
+    if not facts.keyed or (other := _open_with_same_payload(half, facts)) is None:
         return None
     if not other.key.endswith(NO_TAG) and facts.may_yet_match(other_side, other):
         return Wait(Awaited.PARTNER)
     partner = facts.half(other_side, other)
     if half.retraction or partner.retraction:
         return Dropped(half, Harmless.RETRACTED, partner)
+    send, receipt = (half, partner) if half.side is SENT else (partner, half)
+    if send.recurs_until is None and was_received_late(send, receipt, facts):
+        return structs.replace(late_verdict(send, facts), partner=receipt)
     return Delivered(half, partner)
+
+
+def _open_with_same_payload(half: Half, facts: TableFacts) -> Copy | None:
+    other_side = half.side.other
+    if half.key.endswith(NO_TAG):
+        return facts.open_by_id[other_side].with_given_id(half.residue)
+    if other := facts.table.head(other_side, without_id(half.key)):
+        return other
+    # Both have ids, and those differ. That proves nothing if the send is mixed up.
+    if not half.delivered_before:
+        return None
+    if (other := facts.open_by_id[other_side].with_given_id(half.residue)) is None:
+        return None
+    return other if (half if half.side is SENT else facts.half(SENT, other)).mixed_up else None
 
 
 def pairs_by_id(half: Half, facts: TableFacts) -> Fate | None:
