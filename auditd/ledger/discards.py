@@ -78,7 +78,7 @@ class Discards(Struct, dict=True):
 
     def _for_send(self, send: Half) -> Discard | None:
         # A window cannot tell whether a payload recurs, so it must assume that it does.
-        recurs = send.recurs_until is not None or send.label is not None or send.mixed_up
+        recurs = send.recurs_until is not None or send.label is not None
         others = self._called(send.residue) if send.mixed_up else self._marked_like(send)
         for discard in self._of(send.key) + others:
             if discard.copies and (send.earliest <= discard.time or (recurs and discard.rolls)):

@@ -75,6 +75,8 @@ class Fold(Struct):
             return True
         if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
             return True
+        if half.unseen and _overlaps(half.earliest, half.latest + deadline, self.first, self.last):
+            return True  # its receipt may have joined the fold before the gap showed
         if half.side is RECEIVED and not half.delivered_before:
             # It may be the late receipt of a folded send, or its send may have been in a backlog.
             was_queued = half.sent_after is not None and half.sent_after <= self.latest

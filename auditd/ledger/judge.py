@@ -6,7 +6,6 @@ what later copies of the same payload must know.
 
 import math
 from collections.abc import Callable
-from itertools import compress
 
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import NO_TAG, Copy, When
@@ -144,20 +143,6 @@ class Judge:
                 self._carry_out(fate)
                 kept[at] = 0
         return evidence.select(bytes(kept))
-
-    def note_retries(self, side: Side, evidence: Evidence, when: When) -> None:
-        """Delivery is at least once, so a copy with an id accounts for open sends without one.
-
-        Their program may have tried them again after it began to give ids.
-        """
-        facts, table, given = self._facts, self._table, evidence.given or b""
-        if side is SENT and given.count(1) < len(evidence):
-            facts.sent_without_id = when.time + ALLOWANCE
-        if not (facts.keyed and given and table.oldest(SENT, facts.sent_without_id, 1)):
-            return
-        for residue in compress(split(evidence.residues), given):
-            if table.head(SENT, residue + NO_TAG):
-                table.amend(residue + NO_TAG, SENT, 0, True, -math.inf)
 
     def overturn_by_number(self, unseen: Evidence, when: When) -> Evidence:
         """The same for unseen sends, which meet the findings that have their marks."""

@@ -26,6 +26,7 @@ from auditd.ledger.late_pairs import LatePair, LatePairs
 from auditd.ledger.latency import Latency
 from auditd.ledger.order import Order
 from auditd.ledger.pieces import OpenCopies, Pieces, settled_pieces
+from auditd.ledger.retries import Retries
 from auditd.ledger.shedding import Shedding
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol import marks
@@ -42,7 +43,7 @@ class Ledger(BaseLedger):
         self._table = facts.table
         self._copies = OpenCopies(facts.table, facts.describer)
         self._shedding = Shedding(facts, self._book, self._folding)
-        self._ids = GivenIds(facts, self._book)
+        self._ids, self._retries = GivenIds(facts, self._book), Retries(facts)
         self._judging = Judge(facts, self._book, self._revisions, self._ids, self._shedding.shed)
         self._late = LatePairs(facts, self._book)
         self._order = Order(facts) if flow.ordered else None
@@ -69,8 +70,6 @@ class Ledger(BaseLedger):
         if facts.may_overturn(side, when.earliest):
             evidence = self._judging.overturn(side, evidence, when)
 
-        if facts.at_least_once:
-            self._judging.note_retries(side, evidence, when)
         is_fresh = when.time - when.earliest <= MAX_TIMED_AGE
         before, after = self._enter(side, evidence, when, TIMED if is_fresh else 0)
         if before.soft != after.soft:  # a soft copy is not counted while it is open
@@ -112,7 +111,9 @@ class Ledger(BaseLedger):
         source = facts.sources.number(evidence.source) if evidence.source else 0
         before = table.counts()
         table.set_horizon(facts.horizon + self.flow.usual_wait)
-        all_flags = flags | raw_flag | given_flag | facts.deadlines.table_flags
+        all_flags = flags | raw_flag | given_flag
+        if not (facts.at_least_once and self._retries.note(side, evidence, when)):
+            all_flags |= facts.deadlines.table_flags
         self._book.count_delivered(table.add(side, *columns, when, all_flags, source))
         facts.deadlines.note_batch(when, sends=side is SENT and not flags & RETRACTION)
         self._shedding.note_evidence(when.time)

@@ -114,6 +114,7 @@ class Half(_Finding, tag="half"):
     forgiven: bool = False
     cause: str | None = None
     link: int = 0
+    mixed_up: bool = False
 
 
 class Unnamed(_Finding, tag="unnamed"):

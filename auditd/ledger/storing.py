@@ -194,6 +194,7 @@ def stored_half(half: Half) -> stored.Half:
         earliest=half.earliest,
         latest=half.latest,
         label=half.label,
+        mixed_up=half.mixed_up,
     )
     if (doubt := half.doubt) is not None:
         kept.sentence, kept.forgiven, kept.cause = doubt.sentence, doubt.forgiven, doubt.cause.value

@@ -106,6 +106,8 @@ class TableFacts(Facts):
             half.inherits_excuse |= shared.credit[side] > 0
             reach = ALLOWANCE if side is SENT else ALLOWANCE + self.deadline
             half.mixed_up = earliest <= shared.last + reach
+            if half.mixed_up:
+                half.recurs_until = max(half.last, min(arrived, shared.last))
         if flags & RETRACTION:
             half.retraction = True
         elif side is RECEIVED and half.delivered_before:

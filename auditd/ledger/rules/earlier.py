@@ -125,6 +125,9 @@ def finding_discarded(discard: Half, facts: Facts) -> NamedFinding | None:
     if not facts.findings:
         return None
     finding = facts.findings.find(discard.key, SENT, None, any_id=facts.matches_any_id(discard.key))
+    if finding is None and discard.key != without_id(discard.key):
+        others = facts.findings.called(discard.residue)
+        finding = next((it for it in others if it.half.side is SENT and it.half.mixed_up), None)
     if finding is None and discard.mark is not None:  # the tap may have missed its send
         names = marks.counterparts(discard.mark)
         finding = next((it for name in names for it in reversed(facts.findings.called(name))), None)
