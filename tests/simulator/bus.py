@@ -50,6 +50,11 @@ class Bus:
         for topic in "xy":
             self._send(topic, f"last{next(self._numbers)}")
 
+    def close_again(self):
+        """The evidence of a closing message is gone, so that it starts no deadline."""
+        if self._closed:
+            self._clock.after(0.5, self._close)
+
     def _produce(self):
         if self._clock.now < TRAFFIC:
             self._send(self._rng.choice("xy"), f"m{next(self._numbers)}")

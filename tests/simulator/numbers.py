@@ -42,6 +42,9 @@ class Numbers:
             self._connection, self._got, self._ends, self._gaps = connection, {}, {}, {}
         topic, earlier = send.topic, list(_run_before(send))
         got, self._got[topic] = self._got.get(topic), send
+        if earlier and earlier[0] is not got:
+            # A gap is evidence of all the time since the topic's last message, and comes late.
+            self._world.truth.disturb(self._world.clock.now)
         if got is None:
             return []
         ends, gaps = self._ends.setdefault(topic, []), self._gaps.setdefault(topic, [])

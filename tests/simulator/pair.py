@@ -383,6 +383,8 @@ class Pair:
             )
         if scenario.allow_duplicates and all(sends for sends, _ in message.by_payload()):
             extra = 0
+        if self.may_be_retry(message) and any(send.time > until for send in message.sends):
+            missing = 0  # a retry with an id takes the place of a first try without
         if self.may_roll(message):
             missing *= until == math.inf
         if self._scenario.folds and b"beat" in message.payload:

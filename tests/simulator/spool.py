@@ -126,6 +126,7 @@ class Spooler(Worker):
             os.pwrite(self.file.fd, b"?", position + 17)
             since = self.passings[-1].time if self.passings else self.born
             self.to_damage = False
+            self.world.bus.close_again()
             self._dark.append(self.world.truth.darken(self.point, since))
         self.passings.append(passing)
         self._unsent.append(passing)

@@ -16,11 +16,6 @@ def test_every_report_is_right(first):
     assert sum(world.oracle.messages for world in worlds) > 10 * SHARE
 
 
-@pytest.mark.parametrize("seed", [6843, 13716, 15337, 16641, 17671])
-def test_a_rare_seed_that_found_a_fault(seed):
-    assert simulate(seed, ["queues"], thorough=True).oracle.messages
-
-
 def test_a_seed_replays_exactly():
     assert simulate(7).timeline() == simulate(7).timeline()
 

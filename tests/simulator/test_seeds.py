@@ -1,0 +1,62 @@
+"""Seeds that once failed, each with its cause.
+
+A seed names the areas that it may get, so that a new area does not change it.
+"""
+
+import pytest
+
+from tests.simulator.world import simulate
+
+QUEUES = ("queues",)
+FIVE = ("queues", "sequence", "ordered", "late-ids", "crowded")
+
+SEEDS = [
+    *((seed, QUEUES, "It found a rare fault.") for seed in (6843, 13716, 15337, 16641, 17671)),
+    # Sequence numbers
+    (267, FIVE, "A receipt whose body an earlier count had used could not fill a gap."),
+    (1484, FIVE, "A receipt with a blurred time was not seen to be ahead of the tap."),
+    (20, FIVE, "A second publisher's first message of a topic was unexpected if missed."),
+    (2017, FIVE, "A discard could not excuse a send that the tap had missed."),
+    (6129, FIVE, "A gap took a receipt that had an excuse, and left one that had none."),
+    (8621, FIVE, "A receipt was taken for a late one, though it filled a gap."),
+    (20658, FIVE, "The receipt of a missed send joined a fold, and the send was lost."),
+    (21342, FIVE, "The oracle forgot that a gap on a quiet topic is old evidence."),
+    # Order
+    (59, FIVE, "The batches of several probes were put in order by their arrival."),
+    (1175, FIVE, "So were those of receivers that had left while the daemon was down."),
+    (1733, FIVE, "A message whose halves were reported far apart was left out of the check."),
+    (3922, FIVE, "Order went unchecked while a probe was silent, and then was a match."),
+    (7296, FIVE, "The late copy of a slow heartbeat made other messages look overtaken."),
+    (1301, FIVE, "A report came between the last verdict and the revision that it made due."),
+    # Ids that are first given late
+    (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
+    (332, FIVE, "A discard from before the receiver's first id counted for every id."),
+    (42, FIVE, "A discard with an id did not excuse a send without."),
+    (424, FIVE, "A retry with an id was lost, though its first try had arrived without."),
+    (707, FIVE, "A first try without an id and its retry with one were both lost."),
+    (2451, FIVE, "A first try without an id was lost, though its retry had arrived."),
+    (3060, FIVE, "The receipt of a first try showed progress up to its retry's place."),
+    (1753, FIVE, "A message with an id on one side alone was never late."),
+    (2827, FIVE, "A copy without an id took another's half, which left two faults."),
+    (3547, FIVE, "The same left a discard without its send."),
+    (8657, FIVE, "The same kept a late discard from withdrawing a loss."),
+    (8711, FIVE, "The same kept a send from joining the fold that had its receipt."),
+    (4381, FIVE, "A receipt gave back a discard without an id, and its own send was lost."),
+    (10, FIVE, "The oracle forgot that a fold has no ids."),
+    (6926, FIVE, "The simulator ended, though a damaged ring had hidden its closing message."),
+    # More rings than the forwarder reads
+    (62, FIVE, "A ring was never read while the others lived."),
+    (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
+    (970, FIVE, "An idle ring forgot between its turns how far it had got."),
+    (900, FIVE, "A discard that came over a deadline later left a window unbalanced."),
+    (1111, FIVE, "The oracle forgot that a late retraction waits for its own window's verdict."),
+    # Durable queues and new points
+    (7302691, QUEUES, "The oracle forgot that any copy of a recurring payload may be an old one."),
+    (7302875, QUEUES, "The oracle forgot that a change of rules makes earlier findings final."),
+    (7304832, QUEUES, "The oracle forgot that a probe may learn of a new point late."),
+]
+
+
+@pytest.mark.parametrize(("seed", "areas", "cause"), SEEDS, ids=[str(row[0]) for row in SEEDS])
+def test_a_seed_that_once_failed(seed, areas, cause):
+    assert simulate(seed, areas, thorough=True).oracle.messages, cause
