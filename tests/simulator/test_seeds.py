@@ -59,4 +59,4 @@ SEEDS = [
 
 @pytest.mark.parametrize(("seed", "areas", "cause"), SEEDS, ids=[str(row[0]) for row in SEEDS])
 def test_a_seed_that_once_failed(seed, areas, cause):
-    assert simulate(seed, areas, thorough=True).oracle.messages, cause
+    assert simulate(seed, areas, thorough=True).truth.in_order, cause
