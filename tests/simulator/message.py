@@ -4,6 +4,7 @@ Copies with one payload and one id are interchangeable, so they are counted and 
 """
 
 import math
+from functools import cached_property
 from operator import attrgetter
 
 
@@ -38,7 +39,7 @@ class Message:
         self.rejections = [p for p in after if p.discard and not p.withheld]
         self.withheld = [p for p in before if p.withheld]
         # Its pair sets these. Around a reload, a setting may have applied and yet not for sure.
-        self.due = None
+        self.due = self._asked = self._certain = None
         self.may_wait = self.must_wait = self.may_repeat = self.repeats = False
         self.first = min(p.time for p in self.records)
         self.blurred = min(p.blurred for p in self.records)
@@ -69,15 +70,24 @@ class Message:
         discarded = min((p.time for p in self.discards), default=math.inf)
         return self.may_repeat and any(send.time > discarded for send in self.sends)
 
+    @cached_property
     def by_payload(self):
-        for payload in {p.payload for p in self.records}:
-            sends = [p for p in self.sends if p.payload == payload]
-            yield sends, [p for p in self.receipts if p.payload == payload]
+        """The sends and the receipts of each payload that has passed under this name."""
+        return [
+            tuple([p for p in side if p.payload == payload] for side in (self.sends, self.receipts))
+            for payload in dict.fromkeys(p.payload for p in self.records)
+        ]
 
     def certain(self, until):
         """The copies that had passed by a time, and are missing or extra in any pairing."""
+        question = min(until, self.last), self.may_repeat
+        if question != self._asked:  # it is asked at each report, long after its last record
+            self._asked, self._certain = question, self._count_certain(until)
+        return self._certain
+
+    def _count_certain(self, until):
         missing = extra = 0
-        for sends, receipts in self.by_payload():
+        for sends, receipts in self.by_payload:
             sent = sum(p.time <= until for p in sends)
             # Nobody can tell which copy a discard was of, nor whether that was recorded.
             accounted = len(receipts) + len(self.discards)
@@ -90,7 +100,7 @@ class Message:
     def possible(self, now=math.inf):
         """The most that may be called lost, and extra. A late receipt is no second fault."""
         lost = extra = 0
-        for sends, receipts in self.by_payload():
+        for sends, receipts in self.by_payload:
             rejected = sum(p.payload == sends[0].payload for p in self.rejections) if sends else 0
             overdue = [p for p in sends if self.due(p) <= now]
             if self.repeats:

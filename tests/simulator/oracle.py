@@ -50,6 +50,8 @@ class Said:
 
     def of(self, message):
         """How many of its copies are said to be of each kind."""
+        if len(message.names) == 1:
+            return self.named[message.name]
         counts = Counter()
         for name in message.names:
             counts.update(self.named.get(name, ()))
@@ -273,7 +275,7 @@ class Oracle:
         false = f"2: {message.name} is said to be {dict(+counts)}, which is false"
         require(said_lost <= lost and said_extra <= extra, false)
         if counts["unexpected"] > 0 and not (message.recurs or unseen or nameless):
-            require(scenario.windowed or not all(s for s, _ in message.by_payload()), false)
+            require(scenario.windowed or not all(s for s, _ in message.by_payload), false)
         if len(records) == 2 and message.last - message.first < scenario.deadline:
             twice = counts["lost"] > 0 and counts["unexpected"] > 0
             require(not twice, f"3: {message.name} is two faults")

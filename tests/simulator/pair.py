@@ -28,6 +28,7 @@ class Pair:
         self.suspects = {}
         self._passings_read, self._switched = 0, {}
         self._beats = {}  # each heartbeat by itself, if ids are first given late
+        self._pool = None
 
     def update(self, *, final=False):
         """With `final`, no more evidence will come."""
@@ -100,8 +101,10 @@ class Pair:
         for beat in pooled:
             self._drop(beat.name)
         if pooled:
-            self._apply_settings(pool := Pool("beat", pooled))
-            self._keep(pool)
+            if self._pool is None or self._pool.members != pooled:
+                self._pool = Pool("beat", pooled)
+            self._apply_settings(self._pool)
+            self._keep(self._pool)
 
     def called(self, name):
         """The message that a finding means by this name, if any passed."""
@@ -267,7 +270,7 @@ class Pair:
 
     def may_be_replay(self, message):
         """At least once, a receipt without a send may be of any that was folded or unseen."""
-        unsent = [r for sends, receipts in message.by_payload() if not sends for r in receipts]
+        unsent = [r for sends, receipts in message.by_payload if not sends for r in receipts]
         if not (message.may_repeat and message.receipts):
             return False
         gap = any(start <= message.last for start, _ in self.darkness)
@@ -302,7 +305,7 @@ class Pair:
         # Of a payload that recurs, any copy that is left over may be one without a send.
         unsent = any(
             len(receipts) > len(sends) and (message.recurs or not sends)
-            for sends, receipts in message.by_payload()
+            for sends, receipts in message.by_payload
         )
         if not (message.may_wait and unsent):
             return False
@@ -381,7 +384,7 @@ class Pair:
                 max(0, missing - hidden - changed),
                 max(0, extra - changed) * (not hidden),
             )
-        if scenario.allow_duplicates and all(sends for sends, _ in message.by_payload()):
+        if scenario.allow_duplicates and all(sends for sends, _ in message.by_payload):
             extra = 0
         if self.may_be_retry(message) and any(send.time > until for send in message.sends):
             missing = 0  # a retry with an id takes the place of a first try without
