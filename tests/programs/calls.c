@@ -42,6 +42,8 @@ static void results(void) {
     SHOW(zmq_send(push, "x", 1, 0));
     SHOW(zmq_recv(push, small, 4, 0));
     SHOW(zmq_send(NULL, "x", 1, 0));
+    SHOW(zmq_send(push, small, -1, 0));
+    SHOW(zmq_send(push, small, -1, ZMQ_SNDMORE));
     SHOW(zmq_close(NULL));
     SHOW(zmq_bind(push, "nonsense"));
     SHOW(zmq_setsockopt(push, ZMQ_SUBSCRIBE, "", 0));

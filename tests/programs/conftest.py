@@ -19,7 +19,7 @@ def build(tmp_path_factory):
     def make(name, *flags):
         program = tmp_path_factory.mktemp("built") / Path(name).stem
         compiler = "c++" if name.endswith(".cpp") else "cc"
-        words = [compiler, "-o", program, HERE / name, *(flags or ["-lzmq"]), "-pthread"]
+        words = [compiler, "-o", program, HERE / name, *(flags or ["-lzmq"]), "-pthread", "-ldl"]
         subprocess.run(words, check=True)
         return program
 

@@ -76,28 +76,6 @@ static inline int call(const sending *c, void *handle, int flags) {
     return c->msg ? c->s->zmq->msg_send(c->msg, handle, flags) : c->send(handle, c->data, c->size, flags);
 }
 
-__attribute__((noinline)) static int commit_more(const sending *c, void *handle, const message *m,
-                                                 int kind, int flags, uint32_t places);
-
-/* It is entered before the call, as libzmq empties the message, and the process may be killed. */
-__attribute__((always_inline)) static inline int commit(const sending *c, void *handle, const message *m,
-                                                        int kind, int flags, uint32_t places) {
-    socket_state *s = c->s;
-    /* Whether a subscriber had asked by then is a matter of microseconds. */
-    uint64_t time = settings.watching && (s->type == PUB || s->type == XPUB) ? exact_time() : 0;
-    int place = __builtin_ctz(places);
-    ticket t = rings_write(place, kind, s->name[OUT], s->name_size, time, m);
-    places &= places - 1;
-    int result = places ? commit_more(c, handle, m, kind, flags, places) : call(c, handle, flags);
-    rings_end_send(place, result < 0 ? SEND_FAILED : SEND_MADE, t);
-    return result;
-}
-
-static int commit_more(const sending *c, void *handle, const message *m, int kind, int flags,
-                       uint32_t places) {
-    return commit(c, handle, m, kind, flags, places);
-}
-
 /* In the middle of a message, EAGAIN from these means that the peer has left with the rest. */
 static int dropped_the_rest(const socket_state *s) {
     return errno == EAGAIN && (s->type == PUSH || s->type == DEALER || s->type == REQ);
@@ -123,22 +101,24 @@ static inline int send_frame(const sending *c, void *handle, int flags) {
     if (flags & SNDMORE) return send_more(c, handle, flags);
     message m = whole(s, OUT, c->data, c->size);
     if (s->type == XSUB && is_subscription(&m)) return send_subscription(c, handle, flags);
-    /* Verdicts wait for a send that cannot block, so one that may is tried without waiting first,
-     * as libzmq itself does. Only a message's first frame can wait. */
-    int may_wait = !(flags & DONTWAIT) && !s->unfinished[OUT].count;
-    int result = commit(c, handle, &m, ENTER_SENDING, may_wait ? flags | DONTWAIT : flags, s->places[OUT]);
-    if (result < 0 && errno == EAGAIN && may_wait)
-        result = commit_more(c, handle, &m, ENTER_WAITING, flags, s->places[OUT]);
+    open_send send;
+    begin_send(&send, s, &m);
+    int result = call(c, handle, flags);
+    end_send(&send, result < 0 ? SEND_FAILED : SEND_MADE);
     if (result >= 0 || dropped_the_rest(s)) clear(&s->unfinished[OUT]);
     return result;
 }
 
-#define BUFFER_CALL(name)                                                                \
-    EXPORT __attribute__((flatten)) int zmq_##name(void *handle, const void *data, size_t size, int flags) {      \
-        socket_state *s = find_socket(handle);                                           \
-        const library *zmq = library_behind(s, handle, CALLER);                          \
-        if (!records(s, OUT) || (size && !data)) return zmq->name(handle, data, size, flags); \
-        return send_frame(&(sending){s, NULL, zmq->name, data, size}, handle, flags);    \
+/* A program that passes on the result of a failed receive gives a size of -1. libzmq refuses that
+ * without reading the buffer, so it must not be read here either. */
+static inline int readable(const void *data, size_t size) { return !size || (data && (ssize_t)size > 0); }
+
+#define BUFFER_CALL(name)                                                                                \
+    EXPORT __attribute__((flatten)) int zmq_##name(void *handle, const void *data, size_t size, int flags) { \
+        socket_state *s = find_socket(handle);                                                           \
+        const library *zmq = library_behind(s, handle, CALLER);                                          \
+        if (!records(s, OUT) || !readable(data, size)) return zmq->name(handle, data, size, flags);      \
+        return send_frame(&(sending){s, NULL, zmq->name, data, size}, handle, flags);                    \
     }
 
 BUFFER_CALL(send)

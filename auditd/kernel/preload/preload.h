@@ -1,9 +1,11 @@
 /* The library that `exec` and `watch` put in LD_PRELOAD. It stands in front of libzmq's calls, and
- * writes rings. It must never change what a call returns, errno, or whether it blocks.
+ * writes rings. It must never change what a call returns, errno, or whether it blocks. So each of
+ * the program's calls reaches libzmq once, with the program's own flags.
  *
  *   libzmq.c    finds the real functions
  *   sockets.c   follows each socket's life, and decides where its messages go
- *   messages.c  sends and receives
+ *   messages.c  puts the frames that are sent and received together into messages
+ *   sends.c     enters a send and its outcome, and notices when it waits
  *   peers.c     notes libzmq's own connections, which tell of peers that are not seen
  *   rings.c     makes the rings, and appends to them
  *   process.c   reads the environment, and follows forks and exits
@@ -22,6 +24,7 @@
 
 #define EXPORT __attribute__((visibility("default")))
 #define CALLER __builtin_return_address(0)
+#define THREAD_LOCAL __thread __attribute__((tls_model("initial-exec")))
 #define LOAD(place) __atomic_load_n(&(place), __ATOMIC_ACQUIRE)
 #define STORE(place, value) __atomic_store_n(&(place), value, __ATOMIC_RELEASE)
 #define KEEPING_ERRNO(statement) \
@@ -116,6 +119,7 @@ extern unsigned process_number;
 
 void start_once(void);
 void find_peer_calls(void);
+void find_poll(void);
 /* The start of its command line, with a zero after each word. */
 extern char command_line[256];
 extern size_t command_line_size;
@@ -172,6 +176,7 @@ typedef struct socket_state {
     const library *zmq;
     unsigned generation;
     int type, ignored, hidden;
+    int mailbox;        /* the descriptor on which libzmq waits for this socket, or -1 */
     uint32_t places[2]; /* by direction, a bit each */
     frames unfinished[2];
     char name[2][24]; /* its id in `watch`, by direction */
@@ -193,5 +198,17 @@ static inline const library *library_behind(const socket_state *s, void *handle,
 static inline int followed(const socket_state *s) {
     return s && s->generation == generation && !s->ignored;
 }
+
+/* Sends. These keep errno. */
+
+typedef struct {
+    const socket_state *socket;
+    const message *message;
+    uint32_t places;
+    ticket tickets[MAX_RULES]; /* by place */
+} open_send;
+
+void begin_send(open_send *send, const socket_state *s, const message *m);
+void end_send(const open_send *send, int outcome);
 
 #endif

@@ -23,7 +23,7 @@ static void (*real_exit)(int);
 /* It is held for nanoseconds, so a mutex would cost more than all the rest. A waiter soon sleeps,
  * as the holder may have a lower priority. */
 static char held;
-static __thread __attribute__((tls_model("initial-exec"))) volatile int holding;
+static THREAD_LOCAL volatile int holding;
 
 int lock(void) {
     if (holding) return 0;
@@ -56,7 +56,7 @@ static void number_process(void) {
     process_number = (unsigned)((exact_time() ^ (uint64_t)own_pid << 32) * 0x9e3779b97f4a7c15u >> 32);
 }
 
-static __thread __attribute__((tls_model("initial-exec"))) int locked_for_fork;
+static THREAD_LOCAL int locked_for_fork;
 static void before_fork(void) { locked_for_fork = lock(); }
 static void after_fork(void) {
     if (locked_for_fork) unlock();
@@ -105,6 +105,7 @@ static void start(void) {
     const char *folder = getenv("BUS_AUDITD_RINGS"), *limit = getenv("BUS_AUDITD_BUFFER");
     const char *given = getenv("BUS_AUDITD_RULES");
     real_exit = dlsym(RTLD_NEXT, "_exit");
+    find_poll();
     find_peer_calls();
     if (!folder || !limit || !given || !(rules = strdup(given))) return;
     settings.watching = !*rules;

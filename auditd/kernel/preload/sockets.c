@@ -5,7 +5,7 @@
 #include <limits.h>
 
 enum { BUCKETS = 4096, MAX_MONITORS = 256, MAX_ENDPOINT = 1024 };
-enum { SUBSCRIBE = 6, UNSUBSCRIBE, EVENTS = 15, LINGER = 17, LAST_ENDPOINT = 32, ZAP_DOMAIN = 55 };
+enum { SUBSCRIBE = 6, UNSUBSCRIBE, FD = 14, EVENTS, LINGER = 17, LAST_ENDPOINT = 32, ZAP_DOMAIN = 55 };
 
 /* Entries are reused and never freed, so that they can be looked up without the lock. */
 static socket_state *buckets[BUCKETS];
@@ -105,6 +105,13 @@ static void ignore(socket_state *s) {
     s->ignored = 1;
 }
 
+/* Asking for it changes nothing in the socket. */
+static int mailbox_of(const socket_state *s) {
+    int fd;
+    size_t size = sizeof fd;
+    return s->zmq->getsockopt(s->handle, FD, &fd, &size) == 0 ? fd : -1;
+}
+
 EXPORT void *zmq_socket(void *context, int type) {
     start_once();
     const library *zmq = library_for(CALLER);
@@ -114,6 +121,7 @@ EXPORT void *zmq_socket(void *context, int type) {
     socket_state *s = handle ? add_socket(handle, zmq, type) : NULL;
     if (s && !(s->ignored = !settings.folder || in_library(CALLER))) {
         char name[64];
+        s->mailbox = mailbox_of(s);
         snprintf(name, sizeof name, "open %d %d %p", type, (int)getpid(), context);
         note_event(s, time, name, command_line, command_line_size);
         for (int way = OUT; way <= IN; way++) s->places[way] = settings.watching && goes(type, way);
