@@ -67,7 +67,7 @@ class Drain(Batches):
         self.gone = False  # its writer is
         self._ring, self._evidence, self._complain = ring, evidence, complain
         self._subject = f"the ring of {header.name}" if header.name else "a ring"
-        self._askable = Askable()
+        self.askable = Askable()
         self._welcome: wire.Welcome | None = None
         self._checked = False  # the header is good
         self._behind = False  # the last step left entries
@@ -118,14 +118,14 @@ class Drain(Batches):
             state.cursor.skip_damage(position)
             state.cursor.noticed = noticed
             self._lose(_LOST_PLACE, self._collected, now)
-        self._askable.add(self._recent.runs)
+        self.askable.add(self._recent.runs)
 
     def _start_again(self, seq: int) -> None:
         """Drop the batches, and number the next after this."""
         state = self.state
         self.sealed.clear()
         self.seq = self.acked = self._saved = state.cleared = seq
-        self._weight, self._recent, self._askable = 0, Recent(self._names), Askable()
+        self._weight, self._recent, self.askable = 0, Recent(self._names), Askable()
         self._recent.lacks, self.goodbye, state.ended = EVERYTHING._replace(seq=seq), None, None
         self._saved_runs = 0
         self._evidence.close()
@@ -155,7 +155,7 @@ class Drain(Batches):
         self._commit()
 
     def note_ack(self, ack: wire.Ack) -> None:
-        self._askable.note_ack(ack)
+        self.askable.note_ack(ack)
         self.state.spoilt |= ack.error is not None
 
     @property
@@ -166,7 +166,7 @@ class Drain(Batches):
     @property
     def finished(self) -> bool:
         """And will ask nothing more."""
-        return self.state.ended is not None and not self._askable.runs
+        return self.state.ended is not None and not self.askable.runs
 
     def finished_flush(self) -> int | None:
         """The number of a flush whose evidence the daemon now has. Each is given once."""
@@ -333,7 +333,7 @@ class Drain(Batches):
         state = self.state
         runs = [*islice(reversed(self._recent.runs), self._recent.added - self._saved_runs)][::-1]
         draft = self._as_sealed()
-        self._askable.add(runs, self._recent.lacks.seq)
+        self.askable.add(runs, self._recent.lacks.seq)
         state.seq, state.acked, state.goodbye = self.seq, self.acked, self.goodbye
         state.until, state.lacks = self._collected, self._recent.lacks
         state.cleared = state.cleared if self._welcome is None else self.seq
@@ -344,8 +344,8 @@ class Drain(Batches):
                 )
                 self._evidence.append(Step(FORMAT, state, [*new][::-1], runs, draft))
             else:
-                state.lacks = state.lacks.merged(self._askable.lacks)
-                runs = [*self._askable.runs]
+                state.lacks = state.lacks.merged(self.askable.lacks)
+                runs = [*self.askable.runs]
                 self._evidence.replace(Step(FORMAT, state, [*self.sealed], runs, draft))
             self.resumable = True
         except OSError as error:

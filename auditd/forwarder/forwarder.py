@@ -269,6 +269,8 @@ class Forwarder:
         except Unreadable as problem:
             return self._ignore(stem, str(problem))
         self.rings[stem], ring.refused_at = ring, waited.refused_at
+        if waited.acknowledged is not None:
+            ring.drain.askable.recall(waited.acknowledged)
         self._new[stem] = now + _OWN_RULES_WAIT
 
     def _guess_rules(self, now: float) -> None:

@@ -16,6 +16,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
+from auditd.forwarder.askable import Acknowledged
 from auditd.forwarder.source import RingSource
 from auditd.protocol.spool import Place
 
@@ -34,6 +35,7 @@ class Waiting(NamedTuple):
     # The daemon has welcomed it, and it has not said goodbye.
     awaited: bool = False
     refused_at: float = math.inf
+    acknowledged: Acknowledged | None = None
 
 
 class Turns:
@@ -72,7 +74,14 @@ class Turns:
     def send_back(self, stem: str, ring: RingSource) -> None:
         """A ring has been closed, and waits for its next turn."""
         awaited = ring.session.welcomed and ring.batches.goodbye is None
-        self.waiting[stem] = Waiting(ring.place, ring.unsent_since, True, awaited, ring.refused_at)
+        self.waiting[stem] = Waiting(
+            ring.place,
+            ring.unsent_since,
+            True,
+            awaited,
+            ring.refused_at,
+            ring.drain.askable.acknowledged,
+        )
 
     def ceilings(self) -> dict[Place | None, float]:
         """For each point at which rings wait, the latest time that its open rings may promise."""

@@ -30,6 +30,15 @@ def test_every_ring_has_its_turn(world, writers):
         site.await_no_files()
 
 
+def test_rings_of_windows_are_removed_though_each_turn_is_short(world):
+    site = Site(world, window=10)
+    for n in range(60):
+        record(site.probe("sent"), numbered(1, n), window=1).close(0)
+    record(site.probe("received"), numbered(60), window=1).close(0)
+    assert start_with_few_files(world).settled(60, 60)["delivered"] == 60
+    site.await_no_files()
+
+
 def test_the_crowd_of_one_flow_neither_hides_nor_invents_a_loss_in_another(world):
     site, flows = Site(world), "\n".join(map(rig.flow, ["crowd", "lossy", "sound"]))
     world.file = world.write(f'interval = "100ms"\nspool = "spool"\n{flows}')
