@@ -10,7 +10,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.doubt import Cause, Doubt
@@ -37,6 +37,8 @@ class Discard(Struct, gc=False):
     rolls: bool = True
     # Its sequence number and topic, which is all that is known of a send that the tap missed.
     mark: str | None = None
+    # It was spent on a send with another key, which may have left its own send without.
+    lent: bool = False
 
 
 class Discards(Struct, dict=True):
@@ -64,6 +66,9 @@ class Discards(Struct, dict=True):
     def precede(self, send: Half) -> bool:
         """Whether a send's message was discarded before the send passed."""
         return any(discard.time < send.earliest for discard in self._of(send.key))
+
+    def was_lent(self, key: bytes) -> bool:
+        return key in self.waiting and self.waiting[key].lent
 
     def forgot(self, since: float) -> bool:
         """Whether any from this time on have been forgotten."""
@@ -129,9 +134,10 @@ class Discards(Struct, dict=True):
         self._index(key, discard)
         self._rolling.append((time, key))
 
-    def spend(self, send: Half) -> Discard | None:
-        """Use a discard on each of a send's copies, if it is covered."""
-        if (discard := self._for_send(send)) is not None:
+    def spend(self, send: Half, key: bytes | None = None) -> Discard | None:
+        """Use a discard on each of a send's copies, if one with its key, or this one, covers it."""
+        if (discard := self._for_send(structs.replace(send, key=key) if key else send)) is not None:
+            discard.lent |= discard is not self.waiting.get(send.key)
             discard.copies -= send.copies
             discard.spent += send.copies
             discard.spent_until = max(discard.spent_until, discard.time, send.latest)

@@ -14,6 +14,7 @@ import math
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.kernel.table.records import GIVEN, When
 from auditd.ledger.book import Book
+from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.events import SIDE_COUNTS, SIDES, Evidence, Side
 from auditd.ledger.table_facts import TableFacts
 
@@ -22,9 +23,11 @@ class GivenIds:
     def __init__(self, facts: TableFacts, book: Book) -> None:
         self._facts, self._table, self._book = facts, facts.table, book
 
-    def note(self, side: Side, evidence: Evidence) -> None:
+    def note(self, side: Side, evidence: Evidence, when: When) -> None:
         """A batch has been counted, and is about to be matched."""
         facts = self._facts
+        if (evidence.given or b"").count(1) < len(evidence):
+            facts.last_without_id = when.time + ALLOWANCE
         if facts.gives_ids[side]:
             return
         if evidence.given and evidence.gives_ids:

@@ -63,7 +63,7 @@ class Ledger(BaseLedger):
         if facts.missed_by_tap and side is RECEIVED and not evidence.raw:
             evidence = _with_marks(evidence)
         book.count_seen(side, len(evidence))
-        self._ids.note(side, evidence)
+        self._ids.note(side, evidence, when)
         book.balance.seen[side].add_residues(evidence.residues)
         if self._order is not None and in_turn:
             self._order.add(side, evidence, when)
@@ -112,7 +112,7 @@ class Ledger(BaseLedger):
         before = table.counts()
         table.set_horizon(facts.horizon + self.flow.usual_wait)
         all_flags = flags | raw_flag | given_flag
-        if not (facts.at_least_once and self._retries.note(side, evidence, when)):
+        if not (facts.at_least_once and self._retries.note(side, evidence)):
             all_flags |= facts.deadlines.table_flags
         self._book.count_delivered(table.add(side, *columns, when, all_flags, source))
         facts.deadlines.note_batch(when, sends=side is SENT and not flags & RETRACTION)

@@ -8,8 +8,7 @@ that have none.
 from itertools import compress
 
 from auditd.kernel.residues import split
-from auditd.kernel.table.records import NO_TAG, When
-from auditd.ledger.coverage import ALLOWANCE
+from auditd.kernel.table.records import NO_TAG
 from auditd.ledger.events import RECEIVED, SENT, Evidence, Side
 from auditd.ledger.table_facts import TableFacts
 
@@ -22,18 +21,16 @@ class Retries:
         self._facts, self._table = facts, facts.table
         self._awaited: set[bytes] = set()  # residues
 
-    def note(self, side: Side, evidence: Evidence, when: When) -> bool:
+    def note(self, side: Side, evidence: Evidence) -> bool:
         """A batch is about to be matched. True if it has the receipt of such a message.
 
         That may be the receipt of the first try. It will match the retry all the same, so the
         batch does not show how far a receiver has got in its queue.
         """
         facts, given = self._facts, evidence.given or b""
-        if side is SENT and given.count(1) < len(evidence):
-            facts.sent_without_id = when.time + ALLOWANCE
         if not (facts.keyed and given):
             return False
-        if self._table.oldest(SENT, facts.sent_without_id, 1):
+        if facts.may_have_open_without_id(SENT):
             for residue in compress(split(evidence.residues), given):
                 self._account_for(residue)
         if side is not RECEIVED or not self._awaited:

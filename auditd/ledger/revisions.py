@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from auditd.ledger.book import REVISED, Book
 from auditd.ledger.events import RECEIVED
@@ -126,7 +126,7 @@ class Revisions:
         """A discard may come after its send was reported. True if it has withdrawn that finding."""
         facts, book = self._facts, self._book
         if finding := finding_discarded(discard, facts):
-            facts.discards.spend(structs.replace(finding.half, key=discard.key, copies=1))
+            facts.discards.spend(finding.half.with_copies(1), discard.key)
             book.undo(finding, 1, "withdrawn")
             return True
         # It may be what a finding without names lacks, which is then no sure fault any more. A

@@ -51,6 +51,8 @@ class Shedding:
             return False
         until = facts.overdue_until(side)
         if not facts.patience:
+            if any(map(facts.may_have_open_without_id, SIDES)):
+                return False  # their halves may be open too, which only the rules can see
             return self.shed(side, until, _STEP, *facts.fold.reach(facts.deadline)) == _STEP
         return side is RECEIVED and self._shed_backlog(until, _STEP) == _STEP
 

@@ -195,6 +195,7 @@ class Discard(Struct, gc=False, array_like=True):
     spent_until: float = -math.inf
     rolls: bool = True
     mark: str | None = None
+    lent: bool = False
 
 
 class Discards(Struct, omit_defaults=True):
@@ -258,7 +259,7 @@ class TableFacts(Struct):
     forgetful: bool = False
     uneven_ids: bool = False
     has_keyed: bool = False
-    sent_without_id: float = -math.inf
+    last_without_id: float = -math.inf
 
 
 class LatePair(Struct, array_like=True):

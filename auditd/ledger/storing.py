@@ -110,7 +110,7 @@ def table_facts(facts: TableFacts) -> stored.TableFacts:
         facts.forgetful,
         facts.uneven_ids,
         facts.has_keyed,
-        facts.sent_without_id,
+        facts.last_without_id,
     )
 
 
@@ -120,7 +120,7 @@ def restore_table_facts(facts: TableFacts, kept: stored.TableFacts) -> None:
     facts.leads.recent = convert(kept.leads, list[Lead])
     facts.deadlines.progress = convert(kept.progress, Progress)
     facts.forgetful, facts.uneven_ids = kept.forgetful, kept.uneven_ids
-    facts.has_keyed, facts.sent_without_id = kept.has_keyed, kept.sent_without_id
+    facts.has_keyed, facts.last_without_id = kept.has_keyed, kept.last_without_id
 
 
 # Findings. There can be many, so their fields are copied one by one, which is faster.

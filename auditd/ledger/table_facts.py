@@ -37,8 +37,8 @@ class TableFacts(Facts):
         self.gives_ids, self.keyed = [False, False], False
         # It is keyed or has been, so findings and discards may have ids in their keys.
         self.has_keyed = False
-        # The last send without an id arrived by this time.
-        self.sent_without_id = -math.inf
+        # The last copy without an id arrived by this time.
+        self.last_without_id = -math.inf
         # A message has had an id on one side alone, though both sides give ids.
         self.uneven_ids = False
         # The table has forgotten some deliveries, or they happened inside a fold.
@@ -52,6 +52,10 @@ class TableFacts(Facts):
 
     def matches_any_id(self, key: bytes) -> bool:
         return self.has_keyed and key.endswith(NO_TAG)
+
+    def may_have_open_without_id(self, side: Side) -> bool:
+        """Whether the table is keyed, and may yet hold copies of a side that have no ids."""
+        return self.keyed and bool(self.table.oldest(side, self.last_without_id, 1))
 
     def key_of(self, residue: bytes, given_id: object) -> bytes:
         return self.table.key(residue, given_id if self.keyed else None)
@@ -108,6 +112,8 @@ class TableFacts(Facts):
             half.mixed_up = earliest <= shared.last + reach
             if half.mixed_up:
                 half.recurs_until = max(half.last, min(arrived, shared.last))
+        if self.keyed and side is SENT and self.discards.was_lent(key):
+            half.mixed_up = True
         if flags & RETRACTION:
             half.retraction = True
         elif side is RECEIVED and half.delivered_before:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.ledger.bench import DEADLINE, Bench
+from tests.ledger.bench import DEADLINE, Bench, evidence
 
 IDS = [str(n) for n in range(10)]
 TICKS = [b"tick"] * 10
@@ -84,3 +84,12 @@ def test_a_retry_of_what_was_delivered_without_an_id_is_not_lost():
     bench.receive(b"other", ids=["2"])
     bench.send(b"other", b"order", ids="21")
     assert bench.faults() == {"unverified": 1}
+
+
+def test_a_discard_with_an_id_excuses_a_send_without():
+    bench = Bench()
+    bench.send(b"first", ids=["1"])
+    bench.receive(b"first", ids=["1"])
+    bench.send(b"order")
+    bench.ledger.discard(evidence([b"order"], ids=["2"]), ["rejected"], bench.when())
+    assert bench.faults() == {"discarded": 1}

@@ -108,7 +108,6 @@ def _findings_marked(half: Half, name: bytes, facts: TableFacts) -> list[NamedFi
         for finding in reversed(newest)
         if finding.half.side is not half.side
         and finding.kind in ("lost", "unverified", "unexpected", "duplicated")
-        and not finding.link
     ]
 
 
