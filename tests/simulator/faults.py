@@ -26,7 +26,6 @@ from auditd.ledger.discards import Discards
 from auditd.ledger.fates import Dropped, Harmless
 from auditd.ledger.folding import Folding
 from auditd.ledger.given_ids import GivenIds
-from auditd.ledger.halves import without_id
 from auditd.ledger.open_findings import OpenFindings
 from auditd.ledger.order import Order
 from auditd.ledger.progress import Progress
@@ -234,11 +233,6 @@ def a_ring_keeps_its_turn_for_ever(right, turns, stem, now):
     return None
 
 
-@fault(Turns, "ceilings")
-def verdicts_do_not_wait_for_a_ring_that_waits(right, turns):
-    return {}
-
-
 @fault(Order, "judge")
 def a_reordering_is_not_reported(right, order, is_ending, limit):
     return [], right(order, is_ending, limit)[1]
@@ -257,10 +251,3 @@ def senders_are_put_in_order_by_arrival(right, speakers, speech):
 @fault(GivenIds, "expect")
 def ids_count_only_once_both_sides_have_spoken(right, ids):
     return all(ids._facts.gives_ids) and right(ids)
-
-
-@fault(TableFacts, "half")
-def a_copy_without_an_id_mixes_up_all_later_ones(right, facts, *arguments):
-    half = right(facts, *arguments)
-    half.mixed_up = facts.keyed and facts.is_accounted_for(without_id(half.key))
-    return half

@@ -284,6 +284,8 @@ class Oracle:
         # It may be part of what had no names, or the run may have ended before its evidence came.
         if said.unbalanced_ever or self._scenario.duration or pair.may_be_allowed(message):
             return
+        if pair.may_be_ahead(message):
+            return
         if self._skips_discards or pair.may_be_old(message) or pair.may_be_replay(message):
             return
         if message.follows_discard or pair.may_be_retry(message) or pair.lacks_its_id(message):

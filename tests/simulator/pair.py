@@ -333,17 +333,30 @@ class Pair:
         return any(p.unawaited or p.retraction or self._truth.loss_unnoticed for p in out)
 
     def _has_twin(self, message):
-        """A receipt does not say who sent it, so it may fill another publisher's gap."""
+        """A receipt may fill the gap that another publisher or count has at its number."""
         if message.sound or not message.sends:
             return False
         own = message.sends[0]
         return any(
             (send.topic, send.number) == (own.topic, own.number)
-            and send.worker.slot != own.worker.slot
-            and bool(message.missed or other.missed)
+            and (
+                bool(message.missed or other.missed)
+                if send.worker.slot != own.worker.slot
+                else send.missed and bool(message.missed)
+            )
             for other in self.suspects.values()
+            if other is not message
             for send in other.sends
         )
+
+    def may_be_ahead(self, message):
+        """Its late receipt may as well be the next send of another count that is behind it."""
+        if not (message.missed and any(receipt.delayed for receipt in message.receipts)):
+            return False
+        own = message.missed[0]
+        sends = [p for p in self._truth.in_order if p.number and p.topic == own.topic]
+        ends = set(sends) - {send.previous for send in sends if not send.missed}
+        return any(end.number < own.number for end in ends if not end.missed and end.run != own.run)
 
     def name_of(self, named, seen):
         """The name of a send that a finding knows only by its number and its source."""

@@ -21,6 +21,9 @@ SEEDS = [
     (8621, FIVE, "A receipt was taken for a late one, though it filled a gap."),
     (20658, FIVE, "The receipt of a missed send joined a fold, and the send was lost."),
     (21342, FIVE, "The oracle forgot that a gap on a quiet topic is old evidence."),
+    (26761, FIVE, "A receipt that was taken for part of a fold could not fill a gap."),
+    (23921, FIVE, "The oracle told two counts' gaps at one number apart, which nobody can."),
+    (24356, FIVE, "The oracle forgot that a late receipt may be ahead of another publisher."),
     # Order
     (59, FIVE, "The batches of several probes were put in order by their arrival."),
     (1175, FIVE, "So were those of receivers that had left while the daemon was down."),
@@ -41,6 +44,8 @@ SEEDS = [
     (3547, FIVE, "The same left a discard without its send."),
     (8657, FIVE, "The same kept a late discard from withdrawing a loss."),
     (8711, FIVE, "The same kept a send from joining the fold that had its receipt."),
+    (26488, FIVE, "A discard went to a send without an id, and its own send stayed lost."),
+    (26009, FIVE, "A send without an id joined a fold, though its receipt with one was open."),
     (4381, FIVE, "A receipt gave back a discard without an id, and its own send was lost."),
     (10, FIVE, "The oracle forgot that a fold has no ids."),
     (6926, FIVE, "The simulator ended, though a damaged ring had hidden its closing message."),
@@ -48,6 +53,7 @@ SEEDS = [
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
     (970, FIVE, "An idle ring forgot between its turns how far it had got."),
+    (24702, FIVE, "No turn was long enough to see a dead writer's windows settled."),
     (900, FIVE, "A discard that came over a deadline later left a window unbalanced."),
     (1111, FIVE, "The oracle forgot that a late retraction waits for its own window's verdict."),
     # Durable queues and new points

@@ -22,7 +22,16 @@ def test_a_seed_replays_exactly():
 
 @pytest.mark.parametrize(
     "name",
-    ["a finding is final", "everything is doubted", "patience is ignored", "a repeat is lost"],
+    [
+        "a finding is final",
+        "everything is doubted",
+        "patience is ignored",
+        "a repeat is lost",
+        "a gap in the numbers is ignored",
+        "senders are put in order by arrival",
+        "ids count only once both sides have spoken",
+        "a ring keeps its turn for ever",
+    ],
 )
 def test_a_fault_in_the_auditor_is_found(name):
     with FAULTS[name]:

@@ -47,6 +47,14 @@ class Passing:
     missed: bool = False
 
     @property
+    def run(self):
+        """The first send of the count that it belongs to."""
+        send = self
+        while send.previous:
+            send = send.previous
+        return send
+
+    @property
     def topic(self):
         return self.payload[:1].decode()
 
