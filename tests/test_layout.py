@@ -7,8 +7,9 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 # Python's own, which are public despite the underscore.
 PUBLIC = {"_replace", "_asdict", "_make", "_exit", "_getframe", "_current_frames"}
-# pyzmq has no public way to change an asyncio socket in place, nor `re` to parse a pattern.
-FOREIGN = {"_shadow_sock", "_parser", "_compiler"}
+# pyzmq has no public way to change an asyncio socket in place, nor `re` to parse a pattern, nor the
+# NATS client to hear of an account's limits.
+FOREIGN = {"_shadow_sock", "_parser", "_compiler", "_process_info"}
 
 
 def private(name):

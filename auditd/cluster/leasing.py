@@ -97,7 +97,7 @@ class Leasing:
 
     async def _round(self) -> None:
         if self._check_streams:
-            await self._create_streams()
+            await self._mend_streams()
             self._check_streams = False
         self._follow(table := await self.leases.read())
         if (wanted := self._decide(table, uptime())) is not None:
@@ -107,9 +107,11 @@ class Leasing:
             await self._set_retention()
             self._configure_streams = False
 
-    async def _create_streams(self) -> None:
+    async def _mend_streams(self) -> None:
+        """Make those that are missing, and enlarge a log that is full."""
         streams = self._host.streams
         created = await streams.create(self.running.settings.retention)
+        await streams.grow_log()
         if streams.findings in created and self.leases.table:
             reason = "the stream of findings was gone, and has been made anew"
             self._host.process.log.emit("error", "state_lost", {"reason": reason})

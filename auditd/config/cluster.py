@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from auditd.config import values
-from auditd.config.model import Cluster, Settings
+from auditd.config.model import SIGN_INS, Cluster, Settings
 
 # NATS allows no more.
 MAX_REPLICAS = 5
@@ -14,7 +14,6 @@ FILES = (
     *("key", "password_file", "token_file", "credentials", "nkey"),
     *("tls_ca", "tls_cert", "tls_key"),
 )
-_SIGN_INS = ("user", "token", "token_file", "credentials", "nkey")
 
 
 def servers(value: object) -> tuple[str, ...]:
@@ -25,23 +24,35 @@ def servers(value: object) -> tuple[str, ...]:
     """
     if not isinstance(value, str | list):
         raise ValueError("expected a string or a list of strings")
-    found = [_server(url.strip()) for urls in values.texts(value) for url in urls.split(",")]
+    found = [server for urls in values.texts(value) for server in _listed(urls)]
     if len(found) > MAX_SERVERS:
         raise ValueError(f"list at most {MAX_SERVERS} servers")
     return tuple(dict.fromkeys(found))
 
 
-def _server(url: str) -> str:
+def _listed(urls: str) -> Iterator[str]:
+    for url in map(str.strip, urls.split(",")):
+        if (server := _server(url)) is not None:
+            yield server
+            continue
+        mend = "write nats://HOST:PORT or tls://HOST"
+        if "@" in urls:  # a comma may have cut a password in two, and neither part may be shown
+            url = urls
+            mend += ", and in a password write / ? # , [ ] as %2F %3F %23 %2C %5B %5D"
+        raise ValueError(f"{shown(url)!r} is not a NATS server; {mend}")
+
+
+def _server(url: str) -> str | None:
+    """With its scheme and port, or None if it is no server's address."""
     try:
         parts = urlsplit(url if "://" in url else f"nats://{url}")
         port, host = parts.port, parts.hostname or ""
-        sound = parts.scheme in ("nats", "tls") and port != 0 and parts.path in ("", "/")
     except ValueError:
-        sound = False
-    if not sound or not re.fullmatch(r"[\w.:%-]+", host, re.ASCII):
-        raise ValueError(
-            f"{shown(url)!r} is not a NATS server; write nats://HOST:PORT or tls://HOST"
-        )
+        return None
+    sound = parts.scheme in ("nats", "tls") and port != 0 and parts.path in ("", "/")
+    cut_short = "@" in parts.query + parts.fragment  # by a ? or # in its password
+    if not sound or cut_short or not re.fullmatch(r"[\w.:%-]+", host, re.ASCII):
+        return None
     return f"{parts.scheme}://{parts.netloc.rstrip(':')}{'' if port else ':4222'}"
 
 
@@ -51,12 +62,18 @@ def shown(url: str) -> str:
     >>> shown("nats://ann:secret@a:4222")
     'nats://a:4222'
     """
-    return re.sub(r"(?<=://).*@|^[^/]*@", "", url)
+    return re.sub(r"(?<=://).*@|^(?!\w+://).*@", "", url)
 
 
 def name(value: object) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", text := values.text(value)):
         raise ValueError(f"{value!r} cannot name a stream; use up to 64 letters, digits, - and _")
+    return text
+
+
+def subject(value: object) -> str:
+    if not re.fullmatch(r"[^\s.*>]+(\.[^\s.*>]+)*", text := values.text(value)):
+        raise ValueError(f"{value!r} is not a NATS subject; leave out wildcards and a last dot")
     return text
 
 
@@ -96,7 +113,7 @@ def conflicts(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
 
 
 def _sign_in_conflicts(cluster: Cluster) -> Iterator[tuple[str, str]]:
-    ways = [way for way in _SIGN_INS if getattr(cluster, way) is not None]
+    ways = [way for way in SIGN_INS if getattr(cluster, way) is not None]
     if len(ways) > 1:
         yield ways[1], f"does not go with {ways[0]}; sign in one way"
     if cluster.password and cluster.password_file:

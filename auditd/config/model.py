@@ -110,6 +110,10 @@ class Probes(Struct, frozen=True):
     timeout: float = TIMEOUT
 
 
+# The settings of a cluster that each choose a way to sign in to NATS.
+SIGN_INS = ("user", "token", "token_file", "credentials", "nkey")
+
+
 class Cluster(Struct, frozen=True):
     nats: tuple[str, ...]
     name: str = "audit"
@@ -125,6 +129,12 @@ class Cluster(Struct, frozen=True):
     tls_ca: Path | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
+    inbox_prefix: str = "_INBOX"
+
+    @property
+    def signs_in(self) -> bool:
+        """Whether a setting says how, which then overrules any password in an address."""
+        return any(getattr(self, way) is not None for way in SIGN_INS)
 
     def __repr__(self) -> str:
         return f"<Cluster {self.name}>"

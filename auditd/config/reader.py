@@ -148,6 +148,7 @@ class _Reader:
             "name": cluster.name,
             "replicas": values.whole(1, cluster.MAX_REPLICAS),
             "user": values.text,
+            "inbox_prefix": cluster.subject,
             **dict.fromkeys(("password", "token"), cluster.secret),
             **dict.fromkeys(cluster.FILES, self.path),
         }

@@ -18,11 +18,11 @@ def flows(*names, **settings):
 
 
 class Cluster:
-    def __init__(self, world, flows, nodes=1, nats="", interval="200ms", more=""):
+    def __init__(self, world, flows, nodes=1, nats="", interval="200ms", more="", program=None):
         """`nats` are settings of the servers, and `more` of `[cluster]`."""
         self.world, self.flows, self.interval, self.more = world, flows, interval, more
         self.timeout = 60  # of probes
-        self.nats = NatsNodes(world.folder, nodes, nats)
+        self.nats = NatsNodes(world.folder, nodes, nats, program)
         world.closers.append(self.nats.close)
         if not (world.folder / "keys").exists():
             keyfile.generate(world.folder / "keys")

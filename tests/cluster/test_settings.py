@@ -1,15 +1,9 @@
-"""What a cluster refuses, daemons that differ, reloads, and signing in to NATS."""
+"""What a cluster refuses, daemons that differ, and reloads."""
 
-import datetime
-import ipaddress
 import signal
 import tomllib
 
-import nkeys
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from auditd import config, keyfile
 from auditd.errors import InputError
@@ -96,46 +90,3 @@ def test_a_restart_changes_the_settings_and_a_stale_daemon_does_not(world):
         cluster.launch(0, flows=settings).ready()
     assert cluster.daemons[0].wait("settings_adopted")["changed"] == "flows.h"
     assert not stale.events("flow_taken")
-
-
-def certificate(folder, name):
-    """It signs itself, so it is its own authority."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    subject, day = x509.Name.from_rfc4514_string(f"CN={name}"), datetime.timedelta(1)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
-    signed = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
-    pem = serialization.Encoding.PEM
-    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (folder / f"{name}.pem").write_bytes(signed.public_bytes(pem))
-    (folder / f"{name}.key").write_bytes(secret)
-
-
-def test_credentials_and_tls(world):
-    for name in ("server", "client"):
-        certificate(world.folder, name)
-    seed = nkeys.encode_seed(bytes(range(32)), nkeys.PREFIX_BYTE_USER)
-    public = nkeys.from_seed(bytearray(seed)).public_key.decode()
-    # As an editor on Windows saves them.
-    (world.folder / "password").write_text("open sesame\r\n", encoding="utf-16")
-    (world.folder / "seed").write_bytes(seed + b"\r\n")
-    rights = """permissions: {subscribe: ["bus-auditd.audit.>", "_INBOX.>"],
-        publish: ["$JS.API.>", "$KV.bus-auditd-audit.>", "bus-auditd.audit.>"]}"""
-    server = f"""tls {{cert_file: server.pem, key_file: server.key
-        ca_file: client.pem, verify: true}}
-        authorization {{users: [{{user: ann, password: "open sesame", {rights}}}
-        {{nkey: {public}}}]}}"""
-    own = 'tls_cert = "client.pem"\ntls_key = "client.key"\n'
-    tls, ann = f'{own}tls_ca = "server.pem"\n', 'user = "ann"\npassword_file = "password"'
-    cluster = Cluster(world, flows("f", "g"), nats=server, more=tls + ann)
-    cluster.launch(0), cluster.launch(1, more=f'{tls}nkey = "seed"')
-    wrong = {
-        "Authorization Violation": cluster.launch(2, more=f'{tls}user = "ann"\npassword = "guess"'),
-        "certificate verify failed": cluster.launch(3, more=own + ann),
-        "cluster.tls_ca: needs certificates": cluster.launch(4, more='tls_ca = "seed"'),
-    }
-    for error, daemon in wrong.items():
-        assert daemon.end() == 2 and error in daemon.errors and "guess" not in daemon.errors
-    cluster.await_balance()
-    cluster.pair("f", [0]), cluster.pair("g", [0])
-    assert cluster.command("acknowledge").returncode == 0

@@ -6,15 +6,11 @@ connection here is a new client.
 
 import asyncio
 import contextlib
-import logging
-import os
 import random
-import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import nats.errors
-from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 from nats.js.errors import APIError, NoStreamResponseError, ServiceUnavailableError
@@ -24,7 +20,8 @@ from auditd.config.cluster import MAX_SERVERS, shown
 from auditd.errors import InputError
 from auditd.protocol.keyfile import Credentials
 from auditd.state.jetstream.cipher import Cipher
-from auditd.state.jetstream.options import client_options
+from auditd.state.jetstream.client import Client, cause, is_plain_greeting, is_refusal
+from auditd.state.jetstream.options import client_options, sign_in_from
 
 # A server that takes longer to answer is left. With the pause, that is well inside a lease.
 _PATIENCE, _PING_PAUSE = 1.5, 0.25
@@ -39,9 +36,6 @@ _NO_QUORUM = "NATS JetStream does not answer; it has no quorum, or is not enable
 
 _T = TypeVar("_T")
 
-# The client starts TLS in a way that makes asyncio warn whenever a server hangs up.
-logging.getLogger("asyncio").addFilter(lambda record: "eof_received" not in str(record.msg))
-
 
 class Unavailable(Exception):
     """NATS cannot do this now. Whether a write was made is not known."""
@@ -51,6 +45,13 @@ class Unavailable(Exception):
         self.code = code  # JetStream's, if it has answered
 
 
+class TooLarge(Unavailable):
+    """A message is over the `max_payload` of the server or the account, and was not sent."""
+
+    def __init__(self, limit: int) -> None:
+        super().__init__(f"a message is over NATS's max_payload of {limit:,} bytes; raise that")
+
+
 class Connection:
     def __init__(self, settings: Settings, credentials: Credentials) -> None:
         assert settings.cluster is not None
@@ -58,13 +59,22 @@ class Connection:
         self.prefix = f"bus-auditd.{self.cluster.name}"
         self.problem: str | None = "NATS has not been reached yet"
         self.tried = asyncio.Event()  # it has connected, or failed at each server
-        self.part_size = _MAX_PART
         self._options = client_options(settings)
         self._servers = random.sample(self.cluster.nats, len(self.cluster.nats))
         self._subscriptions: dict[str, Callable[[Msg], Awaitable[None]]] = {}
         self._client: Client | None = None
         self._ever_connected = False
+        # Whether to start TLS before the server's greeting, as `handshake_first` demands.
+        self._tls_first = False
         self._closing: set[asyncio.Task[None]] = set()
+
+    @property
+    def part_size(self) -> int:
+        """How much data fits into one message. It can change at any time."""
+        if self._client is None:
+            return _MAX_PART
+        limit = self._client.max_payload
+        return min(_MAX_PART, max(limit // 2, limit - _OVERHEAD))
 
     def subscribe(self, subject: str, take: Callable[[Msg], Awaitable[None]]) -> None:
         """Before it runs."""
@@ -74,21 +84,10 @@ class Connection:
         """Raises InputError if the servers refuse its settings before any has accepted them."""
         refusals = 0
         while True:
-            for _ in range(len(self._servers)):
+            # A lone server is tried twice, so that it is tried with TLS first too.
+            for _ in range(max(2, len(self._servers))):
                 self._servers.append(url := self._servers.pop(0))
-                client, errors = Client(), list[Exception]()
-                try:
-                    await self._use(client, url, errors)
-                except (OSError, nats.errors.Error, ValueError) as error:
-                    _stop_if_cancelled()
-                    cause = errors[-1] if errors else error
-                    refusals += (refused := _is_refusal(cause))
-                    what = "signing in to NATS fails" if refused else "NATS cannot be reached"
-                    self.problem = f"{what} at {shown(url)}: {_cause(cause)}"
-                finally:
-                    self._client = None
-                    self._closing.add(closing := asyncio.create_task(_close(client)))
-                    closing.add_done_callback(self._closing.discard)
+                refusals += await self._visit(url)
                 if refusals >= len(self._servers) and not self._ever_connected:
                     raise InputError(f"{self.settings.where('cluster')}: {self.problem}")
             self.tried.set()
@@ -96,18 +95,52 @@ class Connection:
             with contextlib.suppress(InputError):  # a file is being replaced
                 self._options = client_options(self.settings)
 
-    async def _use(self, client: Client, url: str, errors: list[Exception]) -> None:
+    async def _visit(self, url: str) -> bool:
+        """Use a server until that fails, and note why. Returns True if it refused to connect."""
+        client, errors = Client(), list[Exception]()
+        try:
+            await self._use(client, url, errors)
+        except (OSError, nats.errors.Error, ValueError) as error:
+            _stop_if_cancelled()
+            failure = errors[-1] if errors else client.last_error or error
+            reason = client.explain(failure)
+        finally:
+            self._client = None
+            self._closing.add(closing := asyncio.create_task(_close(client)))
+            closing.add_done_callback(self._closing.discard)
+        # A server with `handshake_first` is silent until TLS has started, and any other greets
+        # in plain text. So each of the two ways to connect shows when the other is needed.
+        if self._tls_first and is_plain_greeting(failure):
+            self._tls_first = False
+            return await self._visit(url)
+        if isinstance(failure, TimeoutError) and not client.greeted:
+            self._tls_first = not self._tls_first
+        refused = is_refusal(failure)
+        what = "signing in to NATS fails" if refused else "NATS cannot be reached"
+        self.problem = f"{what} at {shown(url)}: {reason}"
+        return refused
+
+    async def _use(self, client: Client, url: str, errors: list[Exception]) -> NoReturn:
         """Until it fails."""
 
         async def note(error: Exception) -> None:
             errors[:] = [error]
-            if self._client is client and "permissions violation" in str(error).lower():
-                self.problem = f"NATS refuses this user: {_cause(error)}"
+            if "permissions violation" in str(error).lower() and not client.is_closed:
+                mend = (
+                    "; allow that, or set cluster.inbox_prefix"
+                    if "_inbox" in str(error).lower()
+                    else ""
+                )
+                self.problem = f"NATS refuses this user: {cause(error)}{mend}"
 
         options: dict[str, Any] = {"connect_timeout": _PATIENCE, **self._options}
+        if not self.cluster.signs_in:
+            options |= sign_in_from(url)
         async with asyncio.timeout(2 * _PATIENCE):
             await client.connect(
-                url,
+                shown(url),
+                tls_handshake_first=self._tls_first,
+                inbox_prefix=self.cluster.inbox_prefix,
                 name="bus-auditd",
                 error_cb=note,
                 allow_reconnect=False,
@@ -116,9 +149,10 @@ class Connection:
                 pending_size=0,
                 **options,
             )
+        # The server tells the account's limits just after it has let the client in.
+        await _ping(client)
         for subject, take in self._subscriptions.items():
             await client.subscribe(subject, cb=take)
-        self.part_size = max(_OVERHEAD, min(_MAX_PART, client.max_payload - _OVERHEAD))
         self._client, self._js = client, client.jetstream(timeout=_REQUEST_SECONDS)
         self.problem, self._ever_connected = None, True
         self.tried.set()
@@ -151,12 +185,12 @@ class Connection:
             if flush:
                 await _ping(client)
         except (OSError, nats.errors.Error) as error:
-            raise Unavailable(f"NATS cannot be reached: {_cause(error)}") from None
+            raise Unavailable(f"NATS cannot be reached: {cause(error)}") from None
         finally:
             _stop_if_cancelled()
 
     async def call(self, request: Callable[[JetStreamContext], Awaitable[_T]]) -> _T:
-        self._connected()
+        client = self._connected()
         try:
             return await request(self._js)
         except (TimeoutError, NoStreamResponseError, ServiceUnavailableError, APIError) as error:
@@ -165,8 +199,10 @@ class Connection:
                 raise Unavailable(self.problem or _NO_QUORUM) from None
             assert isinstance(error, APIError)
             raise Unavailable(f"NATS JetStream refuses: {error.description}", code) from None
+        except nats.errors.MaxPayloadError:
+            raise TooLarge(client.max_payload) from None
         except (OSError, nats.errors.Error) as error:
-            raise Unavailable(f"NATS cannot be reached: {_cause(error)}") from None
+            raise Unavailable(f"NATS cannot be reached: {cause(error)}") from None
         finally:
             _stop_if_cancelled()
 
@@ -231,20 +267,3 @@ def _stop_if_cancelled() -> None:
     """The client can swallow a cancellation."""
     if (task := asyncio.current_task()) is not None and task.cancelling():
         raise asyncio.CancelledError
-
-
-def _is_refusal(error: Exception) -> bool:
-    certain = ssl.SSLError, nats.errors.SecureConnWantedError, nats.errors.AuthorizationError
-    return isinstance(error, certain) or "authorization violation" in str(error).lower()
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return "it does not answer"
-    if (
-        isinstance(error, OSError)
-        and not isinstance(error, ssl.SSLError)
-        and (error.errno or 0) > 0
-    ):
-        return os.strerror(error.errno or 0)
-    return str(error).removeprefix("nats: ").strip("'") or type(error).__name__

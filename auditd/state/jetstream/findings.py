@@ -31,15 +31,13 @@ class _Part(Struct, array_like=True):
     data: bytes
 
 
-def messages(streams: Streams, rows: Iterable[StoredFinding]) -> Iterator[tuple[str, bytes]]:
-    """The subjects and data to publish."""
+def messages(
+    streams: Streams, rows: Iterable[StoredFinding], size: int
+) -> Iterator[tuple[str, bytes]]:
+    """The subjects and data to publish, in parts of this size."""
     for row in rows:
         subject = f"{streams.findings.subjects}.{streams.cipher.token(row.flow)}"
-        record, name, size = (
-            msgspec.msgpack.encode(row),
-            os.urandom(8),
-            streams.connection.part_size,
-        )
+        record, name = msgspec.msgpack.encode(row), os.urandom(8)
         starts = range(0, len(record), size) if row.kind != RESOLVED else range(0)
         for index, start in enumerate(starts):
             part = _Part(name, index, len(starts), record[start : start + size])

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -224,8 +225,11 @@ class FlowStore:
             size -= len(self._pending.pop(next(iter(self._pending))).line)
 
     async def _list(self, rows: list[StoredFinding]) -> None:
-        for subject, data in findings.messages(self._streams, rows):
-            await self._state.insist(lambda: self._streams.findings.put(subject, data))  # noqa: B023
+        async def write(size: int) -> None:
+            for subject, data in findings.messages(self._streams, rows, size):
+                await self._state.insist(partial(self._streams.findings.put, subject, data))
+
+        await self._state.in_parts(write)
 
     # Trimming
 

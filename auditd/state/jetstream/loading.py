@@ -23,7 +23,8 @@ async def load(streams: Streams, leases: Leases, backup: Reader, settings: dict[
     for stream in (streams.log, streams.findings):
         await patiently(lambda: stream.trim(f"{stream.subjects}.>"))  # noqa: B023
     for kind in (None, OUTCOMES):
-        for subject, data in findings.messages(streams, backup.findings(kind=kind)):
+        rows, size = backup.findings(kind=kind), streams.connection.part_size
+        for subject, data in findings.messages(streams, rows, size):
             await patiently(lambda: streams.findings.put(subject, data))  # noqa: B023
     try:
         for name in backup.flow_names():

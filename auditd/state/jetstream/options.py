@@ -1,12 +1,16 @@
 """From the settings to what the NATS client needs for signing in, and for TLS."""
 
+import re
 import ssl
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from auditd.config import Settings
 from auditd.errors import InputError
 from auditd.text import read_text
+
+_CERTIFICATE = re.compile(r"-----BEGIN [A-Z0-9 ]*CERTIFICATE-----.*?-----END [A-Z0-9 ]+-----", re.S)
 
 
 def client_options(settings: Settings) -> dict[str, Any]:
@@ -36,6 +40,20 @@ def client_options(settings: Settings) -> dict[str, Any]:
     return options
 
 
+def sign_in_from(url: str) -> dict[str, str]:
+    """The user and password, or the token, that an address holds.
+
+    >>> sign_in_from("nats://ann:p%40ss@a:4222")
+    {'user': 'ann', 'password': 'p@ss'}
+    """
+    parts = urlsplit(url)
+    if parts.username is None:
+        return {}
+    if parts.password is None:
+        return {"token": unquote(parts.username)}
+    return {"user": unquote(parts.username), "password": unquote(parts.password)}
+
+
 def _signing(text: str, setting: str, *, jwt: bool) -> dict[str, Any]:
     import nkeys
     from nats.aio.client import RawCredentials
@@ -55,7 +73,7 @@ def _signing(text: str, setting: str, *, jwt: bool) -> dict[str, Any]:
 def _tls(settings: Settings, ca: Path | None, own: Path | None, key: Path | None) -> ssl.SSLContext:
     name = "tls_ca"
     try:
-        context = ssl.create_default_context(cadata=read_text(ca) if ca else None)
+        context = ssl.create_default_context(cadata=_certificates(ca) if ca else None)
         name = "tls_cert"
         if own is not None:
             context.load_cert_chain(own, key, password="")  # it must never ask on the terminal
@@ -65,3 +83,10 @@ def _tls(settings: Settings, ca: Path | None, own: Path | None, key: Path | None
             f"{settings.where('cluster', name)}: needs {what} in PEM: {error}"
         ) from None
     return context
+
+
+def _certificates(file: Path) -> str:
+    """Without the comments between them, as Python takes nothing but ASCII here."""
+    if not (found := _CERTIFICATE.findall(read_text(file))):
+        raise ValueError("it has no BEGIN CERTIFICATE line")
+    return "\n".join(found)

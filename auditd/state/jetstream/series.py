@@ -7,14 +7,16 @@ where messages are missing.
 """
 
 import asyncio
+import contextlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Struct
 
-from auditd.state.jetstream.connection import Unavailable
+from auditd.state.jetstream.connection import TooLarge, Unavailable
 from auditd.state.jetstream.streams import NO_STREAM, Message, Stream
 
 _RETRY = 0.2
@@ -56,6 +58,7 @@ class Series:
         # Since when the present write has been waiting, and why if that is known.
         self.waiting_since: float | None = None
         self.problem: str | None = None
+        self._part_size = 0  # of the present write
 
     def _open(self, message: Message) -> _Part:
         return _PART.decode(self._cipher.open(self._subject, message.data))
@@ -90,8 +93,17 @@ class Series:
 
     async def write(self, record: bytes) -> int:
         """It waits for as long as NATS is unavailable. Returns the number of the first message."""
-        size, numbers = self._stream.connection.part_size, []
-        starts = range(0, len(record), size)
+        return await self.in_parts(partial(self._write_parts, record))
+
+    async def in_parts(self, write: Callable[[int], Awaitable[_T]]) -> _T:
+        """Call `write` with the size of a part, and again if NATS's limit falls meanwhile."""
+        while True:
+            self._part_size = self._stream.connection.part_size
+            with contextlib.suppress(TooLarge):
+                return await write(self._part_size)
+
+    async def _write_parts(self, record: bytes, size: int) -> int:
+        starts, numbers = range(0, len(record), size), []
         for index, start in enumerate(starts):
             part = _Part(self._term, self.last, index, len(starts), record[start : start + size])
             self.last = await self._put(self._seal(part))
@@ -120,6 +132,9 @@ class Series:
                 except Unavailable as error:
                     if error.code == NO_STREAM:
                         raise Fenced(self._term) from None
+                    smaller = self._stream.connection.part_size < self._part_size
+                    if isinstance(error, TooLarge) and smaller:
+                        raise
                     self.problem = str(error)
                 await asyncio.sleep(_RETRY)
         finally:
