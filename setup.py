@@ -3,11 +3,15 @@
 The preloaded library has no twin, so without it `exec` and `watch` say that they cannot run.
 """
 
+import platform
 from pathlib import Path
 
 from setuptools import Extension, setup
 
 KERNEL = Path("auditd/kernel")
+# The preloaded library must load into musl programs too. On ARM, these two features of GCC would
+# make it need symbols that only glibc has.
+FOR_MUSL = {"aarch64": ["-mno-outline-atomics", "-fno-stack-protector"]}.get(platform.machine(), [])
 
 setup(
     ext_modules=[
@@ -28,7 +32,14 @@ setup(
             "auditd.kernel.zmq_preload",
             [source.as_posix() for source in sorted(KERNEL.glob("preload/*.c"))],
             depends=[header.as_posix() for header in KERNEL.rglob("*.h")],
-            extra_compile_args=["-O3", "-Wall", "-flto", "-fvisibility=hidden", "-fexceptions"],
+            extra_compile_args=[
+                "-O3",
+                "-Wall",
+                "-flto",
+                "-fvisibility=hidden",
+                "-fexceptions",
+                *FOR_MUSL,
+            ],
             extra_link_args=["-O3", "-flto=auto"],
             libraries=["dl", "pthread"],
             optional=True,

@@ -36,27 +36,54 @@ static const library *holding(const void *address) {
 
 int in_library(const void *address) { return holding(address) != NULL; }
 
-static int measure(struct dl_phdr_info *object, size_t size, void *span) {
-    uintptr_t *start = span, end = 0;
-    for (int i = 0; i < object->dlpi_phnum; i++)
-        if (object->dlpi_phdr[i].p_type == PT_LOAD)
-            end = object->dlpi_addr + object->dlpi_phdr[i].p_vaddr + object->dlpi_phdr[i].p_memsz;
-    return object->dlpi_addr == start[0] ? (start[1] = end, 1) : 0;
+/* The program, or one of its shared libraries. */
+typedef struct {
+    int order; /* of loading. The program is 0 */
+    const char *name;
+    uintptr_t start, end;
+} object;
+
+/* It is for the object that holds `address`, or with no address, for the one at `order`. */
+typedef struct {
+    uintptr_t address;
+    int order;
+    object seen;
+} search;
+
+static int look_at(struct dl_phdr_info *info, size_t size, void *data) {
+    search *wanted = data;
+    object *it = &wanted->seen;
+    *it = (object){it->order + 1, info->dlpi_name, UINTPTR_MAX, 0};
+    for (int i = 0; i < info->dlpi_phnum; i++) {
+        if (info->dlpi_phdr[i].p_type != PT_LOAD) continue;
+        uintptr_t start = info->dlpi_addr + info->dlpi_phdr[i].p_vaddr;
+        if (start < it->start) it->start = start;
+        it->end = start + info->dlpi_phdr[i].p_memsz;
+    }
+    if (!wanted->address) return it->order == wanted->order;
+    return wanted->address >= it->start && wanted->address < it->end;
 }
 
-static struct link_map *object_at(const void *address, Dl_info *info) {
-    struct link_map *map = NULL;
-    return address && dladdr1(address, info, (void **)&map, RTLD_DL_LINKMAP) ? map : NULL;
+/* If there is none, the result has an order of -1 and no name. */
+static object find_object(const void *address, int order) {
+    search wanted = {(uintptr_t)address, order, {.order = -1}};
+    return dl_iterate_phdr(look_at, &wanted) ? wanted.seen : (object){.order = -1};
+}
+
+static object object_at(const void *address) { return find_object(address, -1); }
+static object object_after(object earlier) { return find_object(NULL, earlier.order + 1); }
+
+static void *handle_of(object it) {
+    return it.order > 0 && *it.name ? dlopen(it.name, RTLD_LAZY | RTLD_NOLOAD) : NULL;
 }
 
 /* The handle is never closed, so that the functions stay. */
 static const library *library_at(const void *symbol) {
-    Dl_info info;
-    struct link_map *map = object_at(symbol, &info);
-    if (!map) return NULL;
     const library *found = holding(symbol);
-    void *handle = found ? NULL : dlopen(map->l_name, RTLD_LAZY | RTLD_NOLOAD);
-    if (!handle) return found;
+    if (found || !symbol) return found;
+    object copy = object_at(symbol);
+    void *handle = handle_of(copy);
+    if (!handle) return NULL;
     unsigned slot = __atomic_fetch_add(&library_count, 1, __ATOMIC_ACQ_REL);
     if (slot >= MAX_LIBRARIES) return holding(symbol);
     library *zmq = &libraries[slot];
@@ -64,37 +91,29 @@ static const library *library_at(const void *symbol) {
 #define RESOLVE(result, name, ...) \
     zmq->name = (function = dlsym(handle, "zmq_" #name)) ? function : (void *)none.name;
     ZMQ_FUNCTIONS(RESOLVE)
-    uintptr_t span[2] = {map->l_addr, 0};
-    dl_iterate_phdr(measure, span);
-    zmq->start = (uintptr_t)info.dli_fbase;
-    STORE(zmq->end, span[1]);
+    zmq->start = copy.start;
+    STORE(zmq->end, copy.end);
     return zmq;
 }
 
 /* This library does not stand in for that function, so it marks a real copy. */
-static void *mark_among_dependencies(const char *name) {
-    void *handle = *name ? dlopen(name, RTLD_LAZY | RTLD_NOLOAD) : NULL;
+static void *mark_among_dependencies(object it) {
+    void *handle = handle_of(it);
     void *mark = handle ? dlsym(handle, "zmq_version") : NULL;
     if (handle) dlclose(handle);
     return mark;
 }
 
-static int loaded_before(const struct link_map *first, const struct link_map *second) {
-    while (second && second != first) second = second->l_prev;
-    return second != NULL;
-}
-
 /* The loader looks in the global scope first, as it was when the caller was loaded. */
 static void *mark_for(const void *caller) {
-    Dl_info info;
-    struct link_map *object = object_at(caller, &info);
+    object calling = object_at(caller);
     void *global = dlsym(RTLD_NEXT, "zmq_version");
-    void *own = object ? mark_among_dependencies(object->l_name) : NULL;
-    if (global && (!own || loaded_before(object_at(global, &info), object))) return global;
+    void *own = mark_among_dependencies(calling);
+    if (global && (!own || object_at(global).order <= calling.order)) return global;
     if (own) return own;
     /* A tail call has hidden the caller, so the first copy must do. */
-    for (object = object_at(libraries, &info); object && !own; object = object->l_next)
-        own = mark_among_dependencies(object->l_name);
+    for (object it = object_at(libraries); it.name && !own; it = object_after(it))
+        own = mark_among_dependencies(it);
     return own;
 }
 

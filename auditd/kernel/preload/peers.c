@@ -17,6 +17,15 @@ typedef union {
     struct sockaddr_storage room;
 } address;
 
+/* glibc declares an address argument as a union of pointers, and musl as a plain pointer. */
+#ifdef __GLIBC__
+#define PLAIN_ADDRESS(argument) (argument).__sockaddr__
+#else
+#define __SOCKADDR_ARG struct sockaddr *
+#define __CONST_SOCKADDR_ARG const struct sockaddr *
+#define PLAIN_ADDRESS(argument) (argument)
+#endif
+
 static __typeof__(accept) *real_accept;
 static __typeof__(accept4) *real_accept4;
 static __typeof__(connect) *real_connect;
@@ -87,7 +96,7 @@ EXPORT int connect(int fd, __CONST_SOCKADDR_ARG to, socklen_t size) {
     int result = real_connect(fd, to, size);
     if (settings.watching && (result == 0 || errno == EINPROGRESS) && in_library(CALLER)) {
         if (fd < MAX_FDS) STORE(silent[fd], DIALLED);
-        KEEPING_ERRNO(note_dialled(fd, to.__sockaddr__));
+        KEEPING_ERRNO(note_dialled(fd, PLAIN_ADDRESS(to)));
     }
     return result;
 }

@@ -9,11 +9,16 @@
  *   peers.c     notes libzmq's own connections, which tell of peers that are not seen
  *   rings.c     makes the rings, and appends to them
  *   process.c   reads the environment, and follows forks and exits
+ *
+ * One build is loaded into every process of a command, and some of those may use musl and not glibc.
+ * musl refuses to start a program if a preloaded library needs a function that it lacks. So this
+ * library calls only what both have, and their types agree on 64-bit processors.
  */
 #ifndef AUDITD_PRELOAD_H
 #define AUDITD_PRELOAD_H
 
 #define _GNU_SOURCE
+#undef _FORTIFY_SOURCE /* It would call checked functions that only glibc has. */
 #include <errno.h>
 #include <stddef.h>
 #include <stdint.h>

@@ -100,6 +100,23 @@ static void read_command_line(void) {
     if (fd >= 0) close(fd);
 }
 
+/* Newer glibc headers turn strtoull() into a function that musl lacks. */
+static uint64_t read_number(const char *digits) {
+    uint64_t number = 0;
+    while (*digits >= '0' && *digits <= '9') number = number * 10 + (*digits++ - '0');
+    return number;
+}
+
+/* glibc and musl export this under different names. Returns whether it has worked. */
+static int follow_forks(void) {
+    typedef void handler(void);
+    int (*of_glibc)(handler *, handler *, handler *, void *) = dlsym(RTLD_DEFAULT, "__register_atfork");
+    if (of_glibc) return of_glibc(before_fork, after_fork, in_child, NULL) == 0;
+    dlerror(); /* The program must not find this library's error. */
+    int (*standard)(handler *, handler *, handler *) = dlsym(RTLD_DEFAULT, "pthread_atfork");
+    return standard && standard(before_fork, after_fork, in_child) == 0;
+}
+
 static void start(void) {
     static char *rules; /* it stays reachable, for leak checkers */
     const char *folder = getenv("BUS_AUDITD_RINGS"), *limit = getenv("BUS_AUDITD_BUFFER");
@@ -109,14 +126,14 @@ static void start(void) {
     find_peer_calls();
     if (!folder || !limit || !given || !(rules = strdup(given))) return;
     settings.watching = !*rules;
-    settings.limit = strtoull(limit, NULL, 10);
+    settings.limit = read_number(limit);
     if (settings.watching) settings.places[settings.place_count++] = (place){"watch.all.", "watch", "all"};
     else read_rules(rules);
     fstat(2, &standard_error);
     if (settings.watching) read_command_line();
     number_process();
     hold_lifeline(getenv("BUS_AUDITD_LIFELINE"));
-    if (!pthread_atfork(before_fork, after_fork, in_child)) settings.folder = strdup(folder);
+    if (follow_forks()) settings.folder = strdup(folder);
 }
 
 /* Another library's constructor may make a socket before this one's has run. */
