@@ -161,7 +161,8 @@ static void publish_skips(writer *w, uint64_t now) {
 }
 
 static void make(writer *w, const place *p, uint64_t now) {
-    char made[PATH_MAX], path[PATH_MAX];
+    /* The lock guards these. They are not on the stack, as the program may have a small one. */
+    static char made[PATH_MAX], path[PATH_MAX];
     if (!w->born) w->born = w->safe = now;
     new_stem(path, p, w->born);
     strcat(strcpy(made, path), ".new");

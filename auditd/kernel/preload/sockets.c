@@ -2,7 +2,6 @@
 #include "preload.h"
 
 #include <fnmatch.h>
-#include <limits.h>
 
 enum { BUCKETS = 4096, MAX_MONITORS = 256, MAX_ENDPOINT = 1024 };
 enum { SUBSCRIBE = 6, UNSUBSCRIBE, FD = 14, EVENTS, LINGER = 17, LAST_ENDPOINT = 32, ZAP_DOMAIN = 55 };
@@ -176,8 +175,16 @@ static int internal(const char *endpoint) {
     return !strcmp(endpoint, "inproc://zeromq.zap.01") || !strncmp(endpoint, "inproc://pyzmq.gc.", 18);
 }
 
+/* Other processes have other working folders, so `watch` is told the whole path. */
+static void note_relative_ipc(socket_state *s, uint64_t time, const char *call, const char *endpoint) {
+    char *folder = getcwd(NULL, 0), *whole;
+    if (!folder || asprintf(&whole, "ipc://%s/%s", folder, endpoint + 6) < 0) whole = NULL;
+    note_event(s, time, call, whole ? whole : endpoint, strlen(whole ? whole : endpoint));
+    free(folder), free(whole);
+}
+
 static void note_endpoint(socket_state *s, uint64_t time, const char *call, const char *given) {
-    char resolved[MAX_ENDPOINT] = "", whole[PATH_MAX + MAX_ENDPOINT], folder[PATH_MAX];
+    char resolved[MAX_ENDPOINT] = "";
     size_t size = sizeof resolved;
     int begins = !strcmp(call, "bind") || !strcmp(call, "connect");
     if (begins && internal(given)) return ignore(s);
@@ -185,11 +192,8 @@ static void note_endpoint(socket_state *s, uint64_t time, const char *call, cons
         snprintf(resolved, sizeof resolved, "%s", given);
     if (begins) pick(s, given, resolved);
     if (!settings.watching) return;
-    if (!strncmp(resolved, "ipc://", 6) && !strchr("/@", resolved[6]) && getcwd(folder, sizeof folder))
-        snprintf(whole, sizeof whole, "ipc://%s/%s", folder, resolved + 6);
-    else
-        strcpy(whole, resolved);
-    note_event(s, time, call, whole, strlen(whole));
+    if (!strncmp(resolved, "ipc://", 6) && !strchr("/@", resolved[6])) note_relative_ipc(s, time, call, resolved);
+    else note_event(s, time, call, resolved, strlen(resolved));
 }
 
 /* The time is from before the call, since a peer may act on it before it returns. */
