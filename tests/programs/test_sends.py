@@ -22,21 +22,29 @@ def recorded(path):
     return messages, [waits for *_, (_, waits) in cursor.sends.values()]
 
 
-def test_verdicts_go_on_while_a_send_waits(world):
-    endpoint = f"ipc://{world.folder}/work"
-    code = f"push = make('PUSH', {endpoint!r}); print(flush=True); push.send(b'job'); input()"
-    flags = "--spool", world.folder, "--send", "f/sent", "--send", "g/sent"
-    words = *COMMAND, "exec", *flags, sys.executable, "-c", PRELUDE + code
-    sender = world.process(*words, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    sender.stdout.readline()
-    rings = [*world.folder.glob("*.ring")]
-    eventually(lambda: [*map(recorded, rings)] == [([], [True])] * 2)
+def check_a_send_that_waits(world, *program):
+    """The program binds a PUSH to ipc://work, and sends one message."""
+    flags = "--spool", ".", "--send", "f/sent", "--send", "g/sent"
+    sender = world.process(*COMMAND, "exec", *flags, *program, cwd=world.folder)
 
+    def rings():
+        return [recorded(path) for path in world.folder.glob("*.ring")]
+
+    eventually(lambda: rings() == [([], [True])] * 2)
     pull = world.socket(zmq.PULL)
-    pull.connect(endpoint)
-    assert pull.recv() == b"job"
-    sender.communicate(b"\n", PATIENCE)
-    assert [*map(recorded, rings)] == [([b"job"], [])] * 2
+    pull.connect(f"ipc://{world.folder}/work")
+    message = pull.recv()
+    assert sender.wait(PATIENCE) == 0
+    assert rings() == [([message], [])] * 2
+
+
+def test_a_send_that_waits_is_entered_as_waiting(world):
+    code = "push = make('PUSH', 'ipc://work'); push.send(b'job'); context.destroy(-1)"
+    check_a_send_that_waits(world, sys.executable, "-c", PRELUDE + code)
+
+
+def test_a_c_send_that_waits_is_entered_as_waiting(world, build):
+    check_a_send_that_waits(world, build("pipe.c"), int(zmq.PUSH), "bind", "ipc://work", "send", 1)
 
 
 def test_a_req_whose_peer_has_just_left_does_not_wait(build, tmp_path):

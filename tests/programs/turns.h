@@ -1,4 +1,4 @@
-/* Makes a program that uses libzmq repeatable, by taking away all that depends on time.
+/* Makes a program that uses libzmq repeatable, by taking away all that depends on time or chance.
  *
  * The program defines poll() and epoll_wait(), so libzmq calls these and not the C library's.
  * libzmq's own threads then run only when they are given a turn, and a call that would wait asks the
@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <semaphore.h>
+#include <stddef.h>
 #include <sys/epoll.h>
 
 /* libzmq has an I/O thread, and one that finishes closed sockets. */
@@ -68,3 +69,22 @@ int poll(struct pollfd *items, nfds_t count, int timeout) {
         if (!while_waiting(timeout)) return errno = EINTR, -1;
     return next_poll(items, count, timeout);
 }
+
+/* libzmq keeps connections in sets that are ordered by address, and malloc's addresses depend on
+ * what else the process has loaded. These replace C++'s new and delete, so that a later object
+ * always has a higher address. */
+
+void *new_object(size_t size) __asm__("_Znwm");
+void *new_object_or_null(size_t size, void *tag) __asm__("_ZnwmRKSt9nothrow_t");
+void delete_object(void *object) __asm__("_ZdlPv");
+void delete_sized_object(void *object, size_t size) __asm__("_ZdlPvm");
+
+void *new_object(size_t size) {
+    static _Alignas(64) char heap[64 << 20];
+    static size_t used;
+    return heap + __atomic_fetch_add(&used, (size / 64 + 1) * 64, __ATOMIC_RELAXED);
+}
+
+void *new_object_or_null(size_t size, void *tag) { return new_object(size); }
+void delete_object(void *object) {}
+void delete_sized_object(void *object, size_t size) {}
