@@ -9,6 +9,7 @@ import click
 from auditd.cli.daemon_option import daemon_endpoints
 from auditd.cli.running import COMMAND_LAST, Child, become
 from auditd.cli.streams import say
+from auditd.cli.unseen import environment_for
 from auditd.config import values
 from auditd.config.reader import MAX_NAME
 from auditd.errors import InputError
@@ -66,7 +67,7 @@ def command(
         if not os.access(folder, os.W_OK | os.X_OK):
             problem = f"cannot write to {folder}; messages are not audited until it can"
             say(f"bus-auditd: {printable(problem)}")
-        become(words, preload.environment(str(folder), rules, size))
+        become(words, environment_for(words[0], preload.environment(str(folder), rules, size)))
     if spool is not None or not daemon or key is None:
         raise InputError("give either --spool, or both --daemon and --key")
     family = Family(daemon_endpoints(daemon), read_credentials(key, "probe"), rules[0].place)
@@ -76,7 +77,7 @@ def command(
         )
     except OSError as error:
         raise InputError(f"cannot start an agent: {error}; use --spool instead") from None
-    environment = preload.environment(folder, rules, size, lifeline)
+    environment = environment_for(words[0], preload.environment(folder, rules, size, lifeline))
     if not last:
         become(words, environment)
     _outlast(words, environment, folder)

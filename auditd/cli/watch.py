@@ -15,6 +15,7 @@ import click
 from auditd.cli.exits import Exit, exit_code
 from auditd.cli.running import COMMAND_LAST, Child
 from auditd.cli.streams import say
+from auditd.cli.unseen import environment_for
 from auditd.config import Flow, values
 from auditd.errors import InputError
 from auditd.fingerprint import Key
@@ -87,7 +88,7 @@ def _watch(words: tuple[str, ...], folder: str, deadline: float, id: str | None)
     watch = Watch(
         key, deadline, id, to_unix, lambda it, line: _say(table.finding(summary.ends(it), line))
     )
-    environment = preload.environment(folder, [], MAX_RING)
+    environment = environment_for(words[0], preload.environment(folder, [], MAX_RING))
     child = Child(words, environment, functools.partial(shutil.rmtree, folder, ignore_errors=True))
     judged, ended = 0.0, None
     # Only now, so that the command keeps its own. Its rings can wait for a processor.

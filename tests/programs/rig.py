@@ -4,8 +4,12 @@ import json
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
+import auditd
 from tests.harness import COMMAND, FAULTS, PATIENCE
+
+SOURCES = sorted((Path(auditd.__file__).parent / "kernel/preload").glob("*.c"))
 
 # Its programs end on their own, and count for themselves what they send and receive.
 PRELUDE = """

@@ -4,16 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import zmq
 
-import auditd
 from tests.harness import PATIENCE, cli
-from tests.programs.rig import PRELUDE, Watched, whole
+from tests.programs.rig import PRELUDE, SOURCES, Watched, whole
 
-SOURCES = sorted((Path(auditd.__file__).parent / "kernel/preload").glob("*.c"))
 PUSH, PULL = int(zmq.PUSH), int(zmq.PULL)
 
 
