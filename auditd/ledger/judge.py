@@ -194,8 +194,9 @@ class Judge:
             self._close(partner, is_matched)
         self._book.apply(fate)
         if half.side is SENT and fate.overturns and not (is_fault or isinstance(fate, Dropped)):
-            receipt = fate.overturns.finding.half
-            self._revisions.note_send(half.key if half.residue == receipt.residue else receipt.key)
+            # Its receipts may have been reported under its own key, or under one without an id.
+            for key in dict.fromkeys((half.key, fate.overturns.finding.half.key)):
+                self._revisions.note_send(key)
 
     def _close(self, half: Half, is_matched: bool) -> None:
         if half.copy is None:

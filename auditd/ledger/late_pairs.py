@@ -64,6 +64,7 @@ class LatePairs:
             # The receipt may have come in time for another send of the same payload.
             return self._book.count_delivered(1)
         if receipts <= 1:
-            send.recurs_until = None  # one send and its own receipt are no recurrence
+            # One send and its own receipt are no recurrence, so no excuse was handed on to it.
+            send.recurs_until, send.inherits_excuse = None, False
         doubt = Doubt(Cause.EARLIER_COPY_FOLDED) if facts.may_be_in_fold(send) else None
         self._book.record(late_verdict(send, facts, doubt))

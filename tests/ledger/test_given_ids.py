@@ -93,3 +93,12 @@ def test_a_discard_with_an_id_excuses_a_send_without():
     bench.send(b"order")
     bench.ledger.discard(evidence([b"order"], ids=["2"]), ["rejected"], bench.when())
     assert bench.faults() == {"discarded": 1}
+
+
+def test_the_first_send_with_an_id_makes_a_duplicate_of_an_earlier_second_receipt():
+    bench = Bench()
+    bench.send(b"first")
+    bench.receive(b"first", b"order", b"order", ids="122")
+    bench.report(2 * DEADLINE)
+    bench.send(b"order", ids=["2"], passed=0.0)
+    assert bench.faults() == {"unexpected": 2, "withdrawn": 2, "duplicated": 1}

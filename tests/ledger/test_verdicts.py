@@ -330,3 +330,13 @@ def test_a_flood_of_one_id_is_not_searched_for_its_own_other_halves(monkeypatch)
     bench.receive(*(b"%d" % n for n in range(1000)), ids=["same"] * 1000)
     assert bench.faults() == {"lost": 1, "unexpected": 1000}
     assert len(looked) < 10_000
+
+
+def test_a_late_message_gets_no_excuse_from_a_span_that_was_only_learned_of_in_its_time():
+    bench = Bench()
+    bench.now = 4 * DEADLINE
+    bench.blind(RECEIVED, 0.0, 1.0)
+    bench.now += DEADLINE
+    bench.send(b"slow", passed=2 * DEADLINE)
+    bench.receive(b"slow")
+    assert bench.faults() == {"lost": 1, "late": 1}
