@@ -42,12 +42,16 @@ class Message:
         self.due = self._asked = self._certain = None
         self.may_wait = self.must_wait = self.may_repeat = self.repeats = False
         self.first = min(p.time for p in self.records)
-        self.blurred = min(p.blurred for p in self.records)
         self.last = max(p.time for p in self.records)
         sent = len(self.sends) + sum(not p.discard for p in self.withheld)
         self.recurs = sent > 1 or name.startswith("beat")
         # It was sent once and received once.
         self.plain = len(self.records) == 2 and len(self.sends) == len(self.receipts) == 1
+
+    @property
+    def blurred(self):
+        """For all that the daemon can tell, it may have passed at any time since this."""
+        return min(p.blurred for p in self.records)
 
     @property
     def sound(self):

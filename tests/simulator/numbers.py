@@ -11,6 +11,8 @@ class Numbers:
         # By topic, on this connection: the send that the tap got last, those at which earlier
         # runs of the counter ended, and those that have shown as gaps.
         self._got, self._ends, self._gaps = {}, {}, {}
+        # The send that it got last, for as long as the numbers have only risen across topics.
+        self._rising, self._newest = True, None
 
     def start_again(self):
         """As when a publisher behind a proxy restarts, the tap's connection stays."""
@@ -40,8 +42,11 @@ class Numbers:
         """The tap gets a send. Returns those that it missed, and now knows of for certain."""
         if connection is not self._connection:
             self._connection, self._got, self._ends, self._gaps = connection, {}, {}, {}
+            self._rising, self._newest = True, None
         topic, earlier = send.topic, list(_run_before(send))
         got, self._got[topic] = self._got.get(topic), send
+        newest, self._newest = self._newest, send
+        self._rising &= newest is None or send.number > newest.number
         if earlier and earlier[0] is not got:
             # A gap is evidence of all the time since the topic's last message, and comes late.
             self._world.truth.disturb(self._world.clock.now)
@@ -53,12 +58,19 @@ class Numbers:
         missed = earlier if restarted else earlier[: earlier.index(got)]
         if not (missed or restarted):
             return []
+        if self._rising and newest is not got:
+            # These look like one counter for all topics, whose gaps are others and have no topic.
+            for other in missed:
+                other.unawaited = True
+            return []
         # The manual gives these another reading: a number that lies in an earlier gap closes it,
         # and one that is past the end of an earlier run may carry that run on.
         closed = gaps if any(gap.number == send.number for gap in gaps) else []
         lowest = 0 if restarted else got.number
         passed = [end for end in ends if lowest <= end.number < send.number]
         if not (closed or passed or (restarted and missed)):
+            for other in missed:
+                other.blurred = got.time
             gaps += missed
             return missed
         since = min(other.time for other in [got, *ends])

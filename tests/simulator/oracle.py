@@ -267,6 +267,8 @@ class Oracle:
             lost += counts["late"] + counts["unverified"]
         if message.may_repeat and len({p.payload for p in records}) > 1:
             lost = max(lost, counts["corrupted"])  # whatever became of its other copies
+        if message.recurs and message.missed and lost:
+            lost += counts["late"]  # until a gap shows, its receipt looks like an earlier send's
         if counts["lost"] > lost and pair.may_stand_in(message):
             lost += 1
         if scenario.small_buffers or self._new_rules:
@@ -283,6 +285,9 @@ class Oracle:
     def _check_doubt(self, pair, said, message):
         # It may be part of what had no names, or the run may have ended before its evidence came.
         if said.unbalanced_ever or self._scenario.duration or pair.may_be_allowed(message):
+            return
+        # An unconfirmed send that was never made would have taken the receipt of a later copy.
+        if message.recurs and any(send.unconfirmed for send in message.sends):
             return
         if pair.may_be_ahead(message):
             return

@@ -321,7 +321,7 @@ class Pair:
         records = message.records
         if any(p.failed for p in records) and not any(p.retraction for p in records):
             return True
-        if self._scenario.sequence and self._has_twin(message):
+        if self._scenario.sequence and (self._has_twin(message) or self._is_own_twin(message)):
             return True
         if any(p.unconfirmed for p in records) and message.possible()[0]:
             return True
@@ -349,6 +349,15 @@ class Pair:
             for send in other.sends
         )
 
+    def _is_own_twin(self, message):
+        """Its body recurs, and another copy may have taken the receipt of one that was missed."""
+        reach = 2 * self._scenario.deadline
+        return message.recurs and any(
+            missed.arrived is None
+            or any(0 < abs(send.time - missed.time) < reach for send in message.sends)
+            for missed in message.missed
+        )
+
     def may_be_ahead(self, message):
         """Its late receipt may as well be the next send of another count that is behind it."""
         if not (message.missed and any(receipt.delayed for receipt in message.receipts)):
@@ -365,7 +374,7 @@ class Pair:
             for message in self.suspects.values()
             for send in message.missed
             if named["id"] == str(send.number)
-            and named["source"] == f"{send.worker.endpoint}, topic {send.topic}"
+            and named["source"].removesuffix(f", topic {send.topic}") == send.worker.endpoint
             and send.time <= seen
         ]
         return max(sends, key=lambda send: send.time).name if sends else named["id"]
