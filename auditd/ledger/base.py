@@ -229,6 +229,7 @@ class BaseLedger(ABC):
     def report(self, now: float) -> Report:
         """Close the interval. Call `judge` first."""
         tally, flow, in_flight = self.tally, self.flow, self.in_flight
+        self._revisions.revise_unnamed()
         open_prints = [self._open(side) for side in SIDES]
         self._book.check_balance(open_prints, now)
         behind, stalled = self._backlog(now)
@@ -286,7 +287,10 @@ class BaseLedger(ABC):
             is_slow = slowest.horizon <= oldest or now - slowest.horizon > self.flow.usual_wait
             waits = [slowest.awaited if is_slow and slowest.awaited else why]
         waits += [span.reason for span in self._spans() if span.forgiven and span.end > now]
-        return min(until, self._abandoned_from), [reason for reason in waits if reason]
+        # Blindness after the audit's end is not reported, so nothing is claimed for that time.
+        spans = (span for side in self.coverage for span in side.spans)
+        unreported = (span.start for span in spans if span.start > self._facts.end)
+        return min(until, self._abandoned_from, *unreported), [reason for reason in waits if reason]
 
     def _reasons(self, waits: list[str]) -> list[str]:
         """Everything that keeps this interval from being a `match`, other than faults."""

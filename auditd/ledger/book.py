@@ -45,6 +45,8 @@ class Book:
         """`room` is how many messages a finding may list."""
         self._facts, self._findings, self._room = facts, facts.findings, room
         self.tally, self.balance = Tally(serial_at(now), now), Balance(facts.key)
+        # The unnamed findings whose parts have changed since the last report.
+        self.have_new_parts: set[UnnamedFinding] = set()
 
     # What is counted as evidence comes in
 
@@ -225,7 +227,7 @@ class Book:
         """`net` is what the fold or the window itself was left with."""
         self.balance.write_off_net(net)
         if isinstance(fate, Balanced):
-            return self._resolve_balanced(fate)
+            return self.resolve_balanced(fate)
         for finding in fate.absorbs:
             outcome = "superseded" if finding.kind == "unverified" else "withdrawn"
             self.undo(finding, finding.subject.copies, outcome)
@@ -234,12 +236,13 @@ class Book:
     def record_unnamed(self, fate: Unbalanced, *, supersedes: bool = False) -> None:
         finding = UnnamedFinding(
             fate.whole,
+            fate.whole.net.count,
             kind=fate.kind,
             affects_overall=fate.affects_overall,
             rests_on_span=fate.rests_on_span,
             supersedes=supersedes,
         )
-        self.tally.find(finding, fate.reason).add_net(fate.whole.net.count)
+        self.tally.find(finding, fate.reason).add_net(finding.reported_net)
         self._findings.add(finding)
 
     def _add_part(self, finding: UnnamedFinding, half: Half, copies: int) -> None:
@@ -249,10 +252,11 @@ class Book:
         whole.net = whole.net * part
         whole.sends += copies if is_send else 0
         self._findings.touch(finding)
+        self.have_new_parts.add(finding)
         if balanced := balanced_by_parts(finding, self._facts):
-            self._resolve_balanced(balanced)
+            self.resolve_balanced(balanced)
 
-    def _resolve_balanced(self, fate: Balanced) -> None:
+    def resolve_balanced(self, fate: Balanced) -> None:
         for finding in fate.late:
             self.undo(finding, finding.subject.copies, "late")
             if isinstance(finding, NamedFinding) and finding.kind == "lost":

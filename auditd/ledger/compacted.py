@@ -48,6 +48,8 @@ class CompactedFindings:
             summary.affecting += half.copies if finding.affects_overall else 0
 
     def take(self, finding: NamedFinding, copies: int) -> None:
+        if finding.kind not in _KINDS:
+            return
         self._count(finding, -copies)
         summary = self.kinds[finding.kind]
         summary.standing -= copies if finding.serial >= self.acknowledged else 0

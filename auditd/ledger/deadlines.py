@@ -6,7 +6,7 @@ fault, so there it starts when the receiver has got past the message, or when pa
 
 from auditd.config import Flow
 from auditd.kernel import table as kernel
-from auditd.kernel.table.records import PLACED, Copy, When
+from auditd.kernel.table.records import PLACED, Copy, Reach, When
 from auditd.ledger.coverage import Coverage
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.halves import Half
@@ -27,6 +27,9 @@ class Deadlines:
 
     def note_batch(self, when: When, *, sends: bool) -> None:
         """The table has just taken a batch, which may have shown how far the receiver has got."""
+
+    def note_delivery(self, source: int, send: When, receipt: Half) -> None:
+        """A send has been reported after its receipt was judged, so the table never had the two."""
 
     def advance(self, until: float) -> None:
         """The sends whose deadlines had started by this time are about to be judged."""
@@ -60,6 +63,13 @@ class WhenOvertaken(Deadlines):
         self.progress.note(self._table.reached(), when.time, self._deadline)
         if sends:
             self.progress.last_sent = max(self.progress.last_sent, when.earliest)
+
+    def note_delivery(self, source: int, send: When, receipt: Half) -> None:
+        # If the payload has other copies, the receipt may be of one from elsewhere in the queue.
+        is_single = not receipt.delivered_before and receipt.recurs_until is None
+        if is_single and send.earliest <= receipt.latest:
+            reach = Reach(source, send.time, send.earliest, receipt.latest)
+            self.progress.note([reach], send.time, self._deadline)
 
     def advance(self, until: float) -> None:
         self.progress.advance(until, self._deadline)

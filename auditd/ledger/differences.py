@@ -24,7 +24,7 @@ from auditd.ledger.window import Window
 
 
 class Difference(Struct):
-    """A message that some windows have more of on one side. Each payload has only one."""
+    """A message that some windows have more of on one side."""
 
     residue: bytes
     # Its sends, less its receipts. It is 0 for a receipt that was `unexpected`, and has been sent.
@@ -58,6 +58,8 @@ def judge_differences(
         if half.side is SENT and unconfirmed:
             half.soft = unconfirmed[difference.residue]
         half = _explain(half, facts, book, revisions)
+        if half.side is SENT and unconfirmed:
+            unconfirmed[difference.residue] = half.soft  # for the same payload with another id
         # Until now, it may have been known only for being in the finding that it has overturned.
         half.delivered_before, half.soft = difference.known, 0
         if half.copies:

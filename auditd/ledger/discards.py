@@ -92,7 +92,10 @@ class Discards(Struct, dict=True):
 
     def _for_receipt(self, receipt: Half, longest_wait: float) -> Discard | None:
         for discard in self._of(receipt.key):
-            if discard.spent and receipt.earliest <= discard.spent_until + longest_wait:
+            # Later sends of a payload that recurs take the receipt, which rolls on to a later one.
+            has_rolled = receipt.recurs_until is not None and discard.rolls
+            is_in_time = receipt.earliest <= discard.spent_until + longest_wait
+            if discard.spent and (is_in_time or has_rolled):
                 return discard
         return None
 

@@ -59,6 +59,14 @@ class Facts:
         """Whether what passed between these times is within a deadline of something found."""
         return earliest < found.last + self.deadline and found.earliest <= latest + self.deadline
 
+    def may_be_in_fold(self, half: Half) -> bool:
+        """Whether the other half may be among the messages that were folded."""
+        if self.fold is None:
+            return False
+        if self.at_least_once and half.side is RECEIVED and half.delivered_before:
+            return False  # a redelivery needs no other half
+        return self.fold.may_hold_other(half, self.deadline)
+
     def excuse(self, half: Half) -> Span | None:
         """The blind span on the other side in which its other half could have passed unseen."""
         other_side = self.coverage[half.side.other]

@@ -46,6 +46,8 @@ class NamedFinding(_Record):
 
 class UnnamedFinding(_Record):
     whole: Unnamed
+    # Its sends less its receipts, as its report has them. Its parts have not changed this.
+    reported_net: int = 0
 
     @property
     def subject(self) -> Unnamed:

@@ -41,6 +41,9 @@ class Fold(Struct):
     unread: tuple[float, float] = _NEVER
     # It took receipts before the sends of these times were known, so it may hold their halves.
     preempted: tuple[float, float] = _NEVER
+    # The sending side's horizon when it last took receipts. Evidence from before that can still
+    # turn up, as when a probe comes back, and the fold may then hold the halves of those sends too.
+    sends_known: float = -math.inf
     # It holds retractions.
     retracts: bool = False
     # It took receipts that may have been queued before the audit began.
@@ -65,6 +68,10 @@ class Fold(Struct):
         self.preempted = min(self.preempted[0], earliest), max(self.preempted[1], latest)
         self.handover = max(self.handover, latest)
 
+    def note_sends(self, when: When) -> None:
+        if when.earliest < self.sends_known and when.earliest <= self.last:
+            self.preempt(when.earliest, min(when.latest, self.last))
+
     def reach(self, deadline: float) -> tuple[float, float]:
         """What passed between these times may be the other half of something folded."""
         return self.earliest - deadline, self.latest + deadline
@@ -75,8 +82,6 @@ class Fold(Struct):
             return True
         if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
             return True
-        if half.unseen and _overlaps(half.earliest, half.latest + deadline, self.first, self.last):
-            return True  # its receipt may have joined the fold before the gap showed
         if half.side is RECEIVED and not half.delivered_before:
             # It may be the late receipt of a folded send, or its send may have been in a backlog.
             was_queued = half.sent_after is not None and half.sent_after <= self.latest

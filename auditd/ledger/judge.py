@@ -102,7 +102,7 @@ class Judge:
             facts.discards.stop_rolling(quiet, lambda key: self._is_at_rest(key, quiet), STEP)
 
     def _is_at_rest(self, key: bytes, since: float) -> bool:
-        return self._table.facts(key).last < since and not self._table.head(SENT, key)
+        return self._table.facts(key).last < since and not self._table.copies(key)
 
     def abandon(self, doubt: Doubt) -> None:
         """The audit is ending, so every open copy gets its fate now."""
@@ -140,6 +140,9 @@ class Judge:
             half.source, half.retraction = evidence.source, retraction
             facts.name(half, detail)
             if fate := completes_in_time(half, facts):
+                if side is SENT and isinstance(fate, Delivered) and fate.overturns:
+                    source = facts.sources.number(half.source) if half.source else 0
+                    facts.deadlines.note_delivery(source, when, fate.overturns.finding.half)
                 self._carry_out(fate)
                 kept[at] = 0
         return evidence.select(bytes(kept))

@@ -115,7 +115,10 @@ class Ledger(BaseLedger):
         if not (facts.at_least_once and self._retries.note(side, evidence)):
             all_flags |= facts.deadlines.table_flags
         self._book.count_delivered(table.add(side, *columns, when, all_flags, source))
-        facts.deadlines.note_batch(when, sends=side is SENT and not flags & RETRACTION)
+        has_sends = side is SENT and not flags & RETRACTION and len(evidence) > 0
+        facts.deadlines.note_batch(when, sends=has_sends)
+        if has_sends and facts.fold is not None:
+            facts.fold.note_sends(when)
         self._shedding.note_evidence(when.time)
         return before, table.counts()
 

@@ -16,7 +16,6 @@ from auditd.kernel.table.records import NO_TAG
 from auditd.ledger.compacted import CompactedFindings
 from auditd.ledger.events import Side
 from auditd.ledger.findings import (
-    COMPACTED,
     MAYBE_LATE,
     REPLACED,
     NamedFinding,
@@ -66,6 +65,10 @@ class OpenFindings:
 
     def get(self, number: int) -> OpenFinding | None:
         return self._by_number.get(number)
+
+    def is_whole(self, finding: OpenFinding) -> bool:
+        """False once it is resolved or compacted. Any new finding may push the oldest one out."""
+        return self._by_number.get(finding.number) is finding
 
     def of(self, key: bytes) -> list[NamedFinding]:
         return list(self._by_key.get(key, ()))
@@ -193,8 +196,9 @@ class OpenFindings:
 
     def take(self, finding: OpenFinding, copies: int) -> None:
         """So many of its copies are resolved."""
-        if isinstance(finding, NamedFinding) and finding.number == COMPACTED:
-            self.compacted.take(finding, copies)
+        if not self.is_whole(finding):
+            if isinstance(finding, NamedFinding):
+                self.compacted.take(finding, copies)
         elif copies < finding.subject.copies:
             finding.subject.copies -= copies
             self.touch(finding)

@@ -18,7 +18,7 @@ from auditd.ledger.fates import Wait
 from auditd.ledger.findings import MAYBE_LATE, NamedFinding, OpenFinding, UnnamedFinding
 from auditd.ledger.halves import Half
 from auditd.ledger.rules.earlier import finding_discarded
-from auditd.ledger.rules.unnamed import unnamed_excuse, unnamed_verdict
+from auditd.ledger.rules.unnamed import balanced_with_others, unnamed_excuse, unnamed_verdict
 from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
 
 # The faults that a blind span can excuse. A `corrupted` message was seen on both sides.
@@ -69,7 +69,7 @@ class Revisions:
             it for it in findings if max(it.subject.last, it.subject.latest) + deadline >= since
         ]
         for count, finding in enumerate(recent, 1):
-            if findings.get(finding.number) is finding:  # or it has been resolved meanwhile
+            if findings.is_whole(finding):  # or it has been resolved meanwhile
                 self._revise(finding)
             if count % _STEP == 0:
                 yield
@@ -114,11 +114,14 @@ class Revisions:
             receipt = finding.half
             if receipt.side is not RECEIVED or receipt.delivered_before or receipt.retraction:
                 continue
-            receipt.delivered_before = True
+            if not facts.findings.is_whole(finding):
+                continue  # it was resolved along with an earlier one
+            # Any doubt of its own was about whether the message had been sent.
+            had_doubt = finding.kind == "unverified" and not (finding.rests_on_span or finding.link)
+            receipt.delivered_before, receipt.doubt = True, None
             facts.findings.touch(finding)
-            if finding.kind == "unexpected" or (
-                facts.at_least_once and finding.kind == "unverified"
-            ):
+            is_allowed = facts.at_least_once and finding.kind == "unverified"
+            if finding.kind == "unexpected" or is_allowed or had_doubt:
                 self._book.undo(finding, receipt.copies, "withdrawn")
                 self._book.record(verdict(receipt, facts), supersedes=finding.supersedes)
 
@@ -138,6 +141,17 @@ class Revisions:
                 fate = unnamed_verdict(whole, REVISED, facts.discards.doubt(-math.inf), facts)
                 book.record_unnamed(fate, supersedes=unnamed.supersedes)
         return False
+
+    def revise_unnamed(self) -> None:
+        """An unnamed finding that has got new parts may now lack just what other findings have.
+
+        That takes a look at all of them, so it is done once for each report.
+        """
+        changed, self._book.have_new_parts = self._book.have_new_parts, set()
+        for finding in sorted(changed, key=lambda finding: finding.number):
+            is_open = self._facts.findings.is_whole(finding)
+            if is_open and (balanced := balanced_with_others(finding, self._facts)):
+                self._book.resolve_balanced(balanced)
 
     def note_evidence(self, earliest: float) -> None:
         """Evidence that a fold's verdict went without may be the other half of anything in it."""

@@ -90,9 +90,11 @@ class Shedding:
         self._folding.move_in(side, part)
         fold.include(shed.earliest, shed.latest)
         facts.forgetful = True
-        if facts.patience and side is RECEIVED and part.count:
+        if side is RECEIVED and part.count:
+            sends_known = facts.coverage[SENT].horizon
+            fold.sends_known = max(fold.sends_known, sends_known)
             fold.has_old_receipts |= facts.deadlines.may_be_old(shed.earliest)
-            if (sends_known := facts.coverage[SENT].horizon) < shed.latest:
+            if facts.patience and sends_known < shed.latest:
                 fold.preempt(sends_known, shed.latest)
 
         # A fingerprint cannot do what the rules would have done for some kinds of copy.

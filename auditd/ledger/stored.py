@@ -113,6 +113,7 @@ class Half(_Finding, tag="half"):
     sentence: str | None = field(default=None, name="doubt")
     forgiven: bool = False
     cause: str | None = None
+    detail: str = ""
     link: int = 0
     mixed_up: bool = False
 
@@ -125,6 +126,7 @@ class Unnamed(_Finding, tag="unnamed"):
     late: bool = False
     until: float | None = None
     horizon: float = -math.inf
+    reported_net: int = 0
 
 
 class Compacted(Struct):
@@ -175,6 +177,8 @@ class Fold(Struct):
     has_old_receipts: bool = field(default=False, name="old")
     sentence: str | None = field(default=None, name="doubt")
     cause: str | None = None
+    detail: str = ""
+    sends_known: float = -math.inf
 
 
 class Revision(Struct):

@@ -80,7 +80,7 @@ def restore_facts(
 def _stored_fold(fold: Fold) -> stored.Fold:
     kept = convert(fold, stored.Fold)
     if fold.doubt is not None:
-        kept.sentence, kept.cause = fold.doubt.sentence, fold.doubt.cause.value
+        _store_doubt(kept, fold.doubt)
     return kept
 
 
@@ -88,14 +88,17 @@ def _working_fold(kept: stored.Fold, net: Fingerprint) -> Fold:
     return convert(msgspec.structs.asdict(kept) | {"net": net, "doubt": _doubt(kept)}, Fold)
 
 
+def _store_doubt(kept: stored.Half | stored.Fold, doubt: Doubt) -> None:
+    kept.sentence, kept.cause, kept.detail = doubt.sentence, doubt.cause.value, doubt.detail
+
+
 def _doubt(kept: stored.Half | stored.Fold) -> Doubt | None:
     if kept.sentence is None:
         return None
     try:
-        cause = Cause(kept.cause or _CAUSES_OF_OLD_SENTENCES[kept.sentence])
+        return Doubt(Cause(kept.cause or _CAUSES_OF_OLD_SENTENCES[kept.sentence]), kept.detail)
     except (KeyError, ValueError):  # an earlier release gave no cause, or a later one a new cause
-        cause = Cause.OTHER
-    return Doubt(cause, kept.sentence if cause in (Cause.ENDED, Cause.OTHER) else "")
+        return Doubt(Cause.OTHER, kept.sentence)
 
 
 # What a ledger of messages has
@@ -153,6 +156,7 @@ def _stored_finding(finding: OpenFinding) -> stored.Half | stored.Unnamed:
         kept = convert(
             msgspec.structs.asdict(whole) | {"net": whole.net.to_bytes()}, stored.Unnamed
         )
+        kept.reported_net = finding.reported_net
     kept.kind, kept.number, kept.serial = finding.kind, finding.number, finding.serial
     kept.affects_overall, kept.supersedes = finding.affects_overall, finding.supersedes
     kept.rests_on_span = finding.rests_on_span
@@ -166,7 +170,7 @@ def _working_finding(kept: stored.Half | stored.Unnamed, key: Key) -> OpenFindin
     else:
         net = Fingerprint.from_bytes(key, kept.net)
         whole = convert(msgspec.structs.asdict(kept) | {"net": net}, Unnamed)
-        finding = UnnamedFinding(whole, kind=kept.kind)
+        finding = UnnamedFinding(whole, kept.reported_net, kind=kept.kind)
     finding.number, finding.serial = kept.number, kept.serial
     finding.affects_overall, finding.supersedes = kept.affects_overall, kept.supersedes
     finding.rests_on_span = kept.rests_on_span
@@ -196,8 +200,9 @@ def stored_half(half: Half) -> stored.Half:
         label=half.label,
         mixed_up=half.mixed_up,
     )
-    if (doubt := half.doubt) is not None:
-        kept.sentence, kept.forgiven, kept.cause = doubt.sentence, doubt.forgiven, doubt.cause.value
+    if half.doubt is not None:
+        _store_doubt(kept, half.doubt)
+        kept.forgiven = half.doubt.forgiven
     return kept
 
 

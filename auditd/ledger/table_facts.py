@@ -78,14 +78,6 @@ class TableFacts(Facts):
         ending = self.horizon >= self.cutoff
         return not ending and copy.time > self.coverage[side.other].horizon - self.deadline
 
-    def may_be_in_fold(self, half: Half) -> bool:
-        """Whether the other half may be among the messages that were folded."""
-        if self.fold is None:
-            return False
-        if self.at_least_once and half.side is RECEIVED and half.delivered_before:
-            return False  # a redelivery needs no other half
-        return self.fold.may_hold_other(half, self.deadline)
-
     def half(self, side: Side, copy: Copy, known_id: str | None = None) -> Half:
         """All that is known of an open copy. With `known_id`, the id need not be read again."""
         key, arrived, earliest, latest, size, flags, source, detail = copy

@@ -181,6 +181,8 @@ class Tally(Struct):
         self.counts[finding.kind] -= copies
         if isinstance(finding, NamedFinding):
             listing.name(finding.half, -copies, 0)
+        elif listing.net is not None:
+            listing.net -= finding.reported_net
         if not listing.count:
             del self.findings[finding.kind]
 

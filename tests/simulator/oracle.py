@@ -242,6 +242,7 @@ class Oracle:
     def _check_true(self, pair, said, message, now):
         scenario, records, counts = self._scenario, message.records, said.of(message)
         unawaited = any(p.unawaited for p in records)
+        given_up = any(map(pair.was_given_up, message.sends))
         if said.entries > scenario.max_tracked or (self._new_rules and unawaited):
             return  # past the stated limits of what can be resolved
         lost, extra = message.possible(
@@ -262,7 +263,7 @@ class Oracle:
             lost += 1  # under new rules a retry is another message, and the first finding is final
         if nameless and (message.withheld or any(p.failed for p in records)):
             lost += 1  # and so it may be with a retraction
-        if (message.recurs or len(message.receipts) > 1) and unawaited:
+        if (message.recurs or len(message.receipts) > 1) and (unawaited or given_up):
             # Another copy stood in for one that was not yet known. Its receipt may have an excuse.
             lost += counts["late"] + counts["unverified"]
         if message.may_repeat and len({p.payload for p in records}) > 1:
@@ -293,7 +294,7 @@ class Oracle:
             return
         if self._skips_discards or pair.may_be_old(message) or pair.may_be_replay(message):
             return
-        if message.follows_discard or pair.may_be_retry(message) or pair.lacks_its_id(message):
+        if pair.has_own_doubt(message):
             return
         if any(p.arrived is None for p in (message.missed if message.recurs else message.records)):
             return
@@ -326,9 +327,10 @@ class Oracle:
             cleared = message.first <= self._truth.acknowledged
             require(cleared or not matching, f"1: overall is match over a fault of {name}")
             counts = said.of(message)
-            cut_short = self._scenario.duration or self._skips_discards or message.follows_discard
-            cut_short = cut_short or pair.may_be_retry(message) or pair.lacks_its_id(message)
-            incomplete = pair.in_the_dark(message) or (cut_short and counts["unverified"])
+            in_doubt = (
+                self._scenario.duration or self._skips_discards or pair.has_own_doubt(message)
+            )
+            incomplete = pair.in_the_dark(message) or (in_doubt and counts["unverified"])
             nameless = said.unbalanced_ever or None in said.named or pair.may_be_allowed(message)
             nameless |= pair.may_roll(message)
             if (

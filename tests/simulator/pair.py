@@ -276,6 +276,18 @@ class Pair:
         gap = any(start <= message.last for start, _ in self.darkness)
         return self._scenario.folds or (gap and bool(unsent or self.forgot(message)))
 
+    def has_own_doubt(self, message):
+        """Even with all of its evidence in, nobody can tell whether it was a fault."""
+        doubts = self.may_be_retry, self.lacks_its_id, self.may_have_old_copy
+        return message.follows_discard or any(doubt(message) for doubt in doubts)
+
+    def was_given_up(self, passing):
+        """Its evidence came only after the daemon had taken its probe for dead."""
+        return passing.arrived is not None and any(
+            dark.point == passing.point and dark.start <= passing.time < dark.lifted < math.inf
+            for dark in self._truth.darkness
+        )
+
     def may_be_retry(self, message):
         """At least once, a send with an id may repeat one that was delivered without."""
         return message.may_repeat and message.recurs and any(p.anonymous for p in message.records)
@@ -302,12 +314,15 @@ class Pair:
 
     def may_be_old(self, message):
         """It has no send, and came no later than a backlog from before the audit would have."""
-        # Of a payload that recurs, any copy that is left over may be one without a send.
-        unsent = any(
-            len(receipts) > len(sends) and (message.recurs or not sends)
-            for sends, receipts in message.by_payload
-        )
-        if not (message.may_wait and unsent):
+        unsent = any(receipts and not sends for sends, receipts in message.by_payload)
+        return unsent and self._came_with_old_backlog(message)
+
+    def may_have_old_copy(self, message):
+        """The same for a receipt that is left over. It is in doubt, but may never be forgiven."""
+        return len(message.receipts) > len(message.sends) and self._came_with_old_backlog(message)
+
+    def _came_with_old_backlog(self, message):
+        if not message.may_wait:
             return False
         until = self.backlog.first_delivery + self._scenario.deadline + AROUND
         time, reach = message.receipts[0].time, 2 * self._scenario.deadline + AROUND

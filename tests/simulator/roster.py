@@ -102,6 +102,13 @@ class Roster:
         new = [w.born for w in workers if w.reports and w not in met]
         return min([*(known.promised for known in present), *back, *new], default=math.inf)
 
+    def remember(self):
+        return dict(self._known)
+
+    def recall(self, memory):
+        """A backup knows of probes that the state after it may have forgotten."""
+        self._known = memory | self._known
+
     def restart(self, kept):
         """A daemon starts on what was stored by the time `kept`."""
         for worker, known in list(self._known.items()):

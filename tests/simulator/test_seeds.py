@@ -64,9 +64,29 @@ SEEDS = [
     (1111, FIVE, "The oracle forgot that a late retraction waits for its own window's verdict."),
     # Durable queues and new points
     (41148, FIVE, "A late message that was sent once inherited an excuse from its own receipt."),
-    (7302691, QUEUES, "The oracle forgot that any copy of a recurring payload may be an old one."),
+    (7302691, QUEUES, "A duplicate was forgiven, as if it had been queued before the audit."),
+    (8107427, QUEUES, "Old copies of a heartbeat in the first backlog were duplicates."),
+    (8106093, QUEUES, "A duplicate kept a doubt about its send, after that had come."),
+    (7300489, QUEUES, "A batch with no send for this point kept its receiver in a backlog."),
+    (7303608, QUEUES, "The same."),
+    (7303638, QUEUES, "A send that withdrew a finding showed no progress."),
+    (8102030, QUEUES, "The same."),
+    (8102791, QUEUES, "The oracle forgot that a probe which was given up holds unknown sends."),
+    (8101501, QUEUES, "The oracle forgot the probes that only a backup knows of."),
+    (8110496, QUEUES, "A report claimed a blind time after the audit's end."),
     (7302875, QUEUES, "The oracle forgot that a change of rules makes earlier findings final."),
     (7304832, QUEUES, "The oracle forgot that a probe may learn of a new point late."),
+    # Discards
+    (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
+    (8104594, QUEUES, "The same, in a backlog."),
+    (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
+    # Folds and windows
+    (7300977, QUEUES, "A fold did not balance with a finding and a later part together."),
+    (7303535, QUEUES, "A folded heartbeat's receipt was taken for the late one of another."),
+    (8100695, QUEUES, "A send that came late was lost, though the fold had its receipt."),
+    (8110152, QUEUES, "A fold with a lost send was forgiven for its extra receipts."),
+    (8112181, QUEUES, "A fold made an earlier one late, though their halves passed together."),
+    (8103815, QUEUES, "A window's last heartbeat was a duplicate, and no part of its finding."),
 ]
 
 

@@ -151,10 +151,11 @@ class World:
         self.clock.note("the daemon starts" + f" after: {harm}" * bool(harm))
         ran, complete = self.daemon is not None, -math.inf
         if harm == "restore backup" and self._backup:
-            kept, began, data, memory, ready, complete = self._backup
+            kept, began, data, memory, ready, complete, probes = self._backup
             self._disk = Disk(began, data, lazy=not self.thorough)
             self._disk.written, self.truth.ready = kept, dict(ready)
             self.oracle.recall(memory)
+            self.roster.recall(probes)
         elif ran and (harm or not self._disk):
             kept, self.truth.ready = -math.inf, {}
             self._disk = self._disk and Disk(now, lazy=not self.thorough)
@@ -188,6 +189,7 @@ class World:
                 memory,
                 dict(self.truth.ready),
                 self.roster.complete_until(self.workers),
+                self.roster.remember(),
             )
             self.clock.note("the state is backed up")
 

@@ -49,13 +49,12 @@ def _may_repeat_one_without_id(send: Half, facts: TableFacts) -> bool:
 
 
 def _about_receipt(receipt: Half, facts: TableFacts) -> Cause | None:
-    if receipt.delivered_before:
-        # It is a duplicate, unless the sender has counted again and the tap has missed that send.
-        return missed_by_tap(receipt, facts)
     if facts.deadlines.may_be_old(receipt.earliest) and not open_with_same_id(receipt, facts):
         return Cause.QUEUED_BEFORE
     if cause := missed_by_tap(receipt, facts):
         return cause
+    if receipt.delivered_before:
+        return None  # its send is known, so it is a duplicate
     if facts.allows_duplicates and facts.lacks_id(receipt.key):
         return Cause.DUPLICATE_WITHOUT_ID
     if facts.at_least_once and facts.forgetful:

@@ -91,6 +91,8 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
         return None  # it may as well belong to a later send of this payload that was not seen
     if _is_stale(finding, facts):
         return Wait(Awaited.REVISION, finding)
+    if (recurs or finding.kind == "unverified") and facts.may_be_in_fold(receipt):
+        return None  # or to a later send that was folded, and the fold would then lack it
     if finding.kind == "unverified" and receipt.delivered_before:
         return None  # that send may have arrived unseen, and then this receipt is a duplicate
     receipt = receipt.with_copies(min(receipt.copies, send.copies))

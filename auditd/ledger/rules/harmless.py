@@ -32,8 +32,7 @@ def follows_discard(send: Half, facts: TableFacts) -> bool:
     """Whether a send tries again a message that was discarded, and has never been received."""
     if not (facts.at_least_once and facts.discards.precede(send)):
         return False
-    payload = facts.table.facts(send.key)
-    return payload.delivered and not payload.seen[RECEIVED]
+    return not facts.table.facts(send.key).seen[RECEIVED]
 
 
 def awaits_deadline(half: Half, facts: TableFacts) -> Wait | None:

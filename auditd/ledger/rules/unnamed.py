@@ -50,8 +50,9 @@ def unnamed_verdict(whole: Unnamed, why: str, doubt: Doubt | None, facts: Facts)
     told = Doubt(Cause.BLIND, span.reason) if span else doubt
     if told is None:
         return Unbalanced(structs.replace(whole, copies=1), "unbalanced", why, True, False)
-    # Extra receipts are from before the audit if their sends were, up to a deadline earlier.
-    reach = facts.deadline if net < 0 else 0.0
+    # Receipts are from before the audit if their sends were, up to a deadline earlier. But if it
+    # holds sends too, a later one of those may be lost, whatever the net count says.
+    reach = facts.deadline if net < 0 and whole.sends <= 0 else 0.0
     return Unbalanced(
         structs.replace(whole, copies=abs(net) or 1),
         "unverified",
@@ -79,7 +80,9 @@ def unnamed_finding_for(half: Half, facts: Facts) -> UnnamedFinding | None:
             earliest = half.sent_after  # its send may have waited in a backlog since then
         if facts.near(finding.whole, earliest, half.last):
             return finding
-        if _may_be_of_any_time(half) and _may_lack(finding, half):
+        # A window cannot tell whether a payload recurs, so it must assume that it does.
+        is_of_its_window = half.label is not None and half.label == finding.whole.label
+        if (is_of_its_window or _may_be_of_any_time(half)) and _may_lack(finding, half):
             return finding
     return None
 
@@ -107,20 +110,40 @@ def balanced_by_parts(finding: UnnamedFinding, facts: Facts) -> Balanced | None:
     return _balanced([], [finding], 0, facts)
 
 
+def balanced_with_others(finding: UnnamedFinding, facts: Facts) -> Balanced | None:
+    """Whether other findings have all that an unnamed one still lacks."""
+    whole = finding.whole
+    others = (it for it in facts.findings.sharing(whole.label) if it is not finding)
+    related = [it for it in others if _stands_alone(it, facts)]
+    near = [it for it in related if facts.near(it.subject, whole.earliest, whole.latest)]
+    if (balanced := _balances_with_findings(whole, related, near, facts)) is None:
+        return None
+    if whole.late and not facts.at_least_once:
+        return Balanced(0, [finding, *balanced.late], balanced.withdrawn)
+    return structs.replace(balanced, withdrawn=[finding, *balanced.withdrawn])
+
+
 def _balances_with_findings(
     whole: Unnamed, related: list[OpenFinding], near: list[OpenFinding], facts: Facts
 ) -> Balanced | None:
     """Try the likely sets of findings. A fingerprint can confirm a set, but cannot suggest one."""
     is_near = set(near).__contains__
+
+    def is_in_time(finding: OpenFinding) -> bool:
+        """What the whole holds for an older send is its late receipt, or else its retraction."""
+        if whole.retracts or is_near(finding):
+            return True
+        # Its messages have been held against the named findings, but could not be against these.
+        is_unnamed = isinstance(finding, UnnamedFinding)
+        return is_unnamed and facts.near(finding.subject, whole.earliest, whole.latest)
+
     near_sends = [it for it in near if _net_count(it) > 0]
     near_receipts = [it for it in near if _net_count(it) < 0]
     all_sends = [it for it in related if _net_count(it) > 0]
     for group in (near, near_sends, near_receipts, all_sends):
         if group and _product(whole.net, group, facts).empty:
-            # What the whole holds for an older send is its late receipt, or else its retraction.
-            late = [it for it in group if not (whole.retracts or is_near(it))]
-            in_time = [it for it in group if whole.retracts or is_near(it)]
-            return _balanced(late, in_time, whole.sends, facts)
+            late = [it for it in group if not is_in_time(it)]
+            return _balanced(late, list(filter(is_in_time, group)), whole.sends, facts)
     # A retraction may come at any time after its send, which then does not count as delivered.
     retractions = [
         it

@@ -35,7 +35,8 @@ def verdict(half: Half, facts: Facts) -> Finding:
 
     # Something about the half itself leaves room for doubt (`doubts.py`).
     if half.doubt is not None:
-        return Finding(half, "unverified", half.doubt, affects_overall=not half.doubt.forgiven)
+        flaw = half.delivered_before or not half.doubt.forgiven
+        return Finding(half, "unverified", half.doubt, affects_overall=flaw)
 
     # It is a send, and may be among discards that there was no room to keep.
     if half.side is SENT and facts.discards.forgot(half.earliest):
@@ -87,8 +88,11 @@ def _predates_audit(half: Half, span: Span, facts: Facts) -> bool:
         return False
     if half.side is SENT:
         return half.latest <= span.end
-    was_queued = half.sent_after is not None and half.sent_after <= span.end
-    return was_queued or half.latest <= span.end + facts.deadline
+    if half.latest <= span.end + facts.deadline:
+        return True
+    # It may have been in a queue since then. But if its payload has been delivered during the
+    # audit, it may as well be a duplicate, and that is not forgiven.
+    return half.sent_after is not None and half.sent_after <= span.end and not half.delivered_before
 
 
 def _changes_finding(half: Half, facts: Facts) -> Finding | None:
