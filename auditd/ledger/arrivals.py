@@ -58,8 +58,8 @@ class Arrivals:
         spent = items[RECEIVED].credit[RECEIVED]
         return Queued(sends, receipts, spent, left_out, max(times, default=-math.inf))
 
-    def first_send(self, key: bytes) -> Copy | None:
-        return self._table.head(SENT, key_on(SENT, key))
+    def first(self, side: Side, key: bytes) -> Copy | None:
+        return self._table.head(side, key_on(side, key))
 
     def append(self, side: Side, evidence: Evidence, when: When) -> None:
         given = evidence.given or None

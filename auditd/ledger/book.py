@@ -83,6 +83,11 @@ class Book:
         if partner is None or partner.residue != half.residue:
             for each in filter(None, (half, partner)):
                 self.balance.set_aside(each.side, each.residue, each.copies)
+        self.settle(fate)
+
+    def settle(self, fate: Settled) -> None:
+        """Count a half that is no new fault, and that the fingerprints have been rid of already."""
+        half = fate.half
         if isinstance(fate, Delivered):
             self._deliver(fate)
         elif isinstance(fate, Dropped):

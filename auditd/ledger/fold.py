@@ -80,6 +80,8 @@ class Fold(Struct):
         """Whether the other half of this one may be in it."""
         if half.inherits_excuse:
             return True
+        if half.retraction and not half.delivered_before:
+            return True  # it may take back a message of any time
         if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
             return True
         if half.side is RECEIVED and not half.delivered_before:

@@ -196,6 +196,8 @@ class Judge:
         if partner is not None:
             self._close(partner, is_matched)
         self._book.apply(fate)
+        if half.side is RECEIVED and isinstance(fate, Delivered) and half.recurs_until is None:
+            self._facts.deadlines.progress.note_audited_receipt(half.latest)
         if half.side is SENT and fate.overturns and not (is_fault or isinstance(fate, Dropped)):
             # Its receipts may have been reported under its own key, or under one without an id.
             for key in dict.fromkeys((half.key, fate.overturns.finding.half.key)):
@@ -245,6 +247,8 @@ class Judge:
         elif is_delivery:
             for each in (half, other):
                 amend(half.key, each.side, facts.own_excuse(each) is not None, True, half.latest)
+            if other.key != half.key:  # a retry may come under either key
+                amend(other.key, other.side, 0, True, other.latest)
 
 
 def _is_discard(fate: Settled) -> bool:

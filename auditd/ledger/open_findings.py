@@ -22,7 +22,7 @@ from auditd.ledger.findings import (
     OpenFinding,
     UnnamedFinding,
 )
-from auditd.ledger.halves import without_id
+from auditd.ledger.halves import Half, without_id
 from auditd.protocol import marks
 
 # As many as a stored finding lists. One takes about 700 bytes, and twice that with aliases.
@@ -80,6 +80,7 @@ class OpenFindings:
         since: float | None,
         *,
         any_id: bool = False,
+        fits: Callable[[Half], bool] | None = None,
         excused: Callable[[NamedFinding], bool] | None = None,
     ) -> NamedFinding | None:
         """The oldest finding of a message on a side that may have passed after `since`.
@@ -97,7 +98,7 @@ class OpenFindings:
             half = finding.half
             if half.side is not side or finding.kind == MAYBE_LATE:
                 continue
-            if since is not None and half.last <= since:
+            if (since is not None and half.last <= since) or (fits and not fits(half)):
                 continue
             if excused is None or not excused(finding):
                 return finding

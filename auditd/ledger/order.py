@@ -36,6 +36,8 @@ class Order:
         self._facts, self._arrivals = facts, Arrivals(facts)
         self._limit = min(MAX_QUEUED, 2 * facts.flow.max_tracked)
         self._overflowed = False
+        # Whether each side has given ids. Batches can reach the queues later than the table.
+        self._gives_ids = [False, False]
         # The latest time at which a copy passed that was left out.
         self.left_out_until = -math.inf
         self.pieces = self._arrivals.copies.pieces
@@ -45,6 +47,7 @@ class Order:
         return self._arrivals.by_id
 
     def add(self, side: Side, evidence: Evidence, when: When) -> None:
+        self._gives_ids[side] = self._gives_ids[side] or evidence.gives_ids
         self._follow_ids()
         self._arrivals.append(side, evidence, when)
         self._arrivals.strip()
@@ -62,7 +65,7 @@ class Order:
 
     def _follow_ids(self) -> None:
         """Go by ids for as long as a message that has one on one side has it on the other too."""
-        by_id = all(self._facts.gives_ids) and not self._facts.uneven_ids
+        by_id = all(self._gives_ids) and not self._facts.uneven_ids
         if by_id == self.by_id:
             return
         lengths = self._arrivals.lengths()
@@ -106,7 +109,9 @@ class Order:
         recurs = queued.sends + queued.receipts > _FEW
         if not is_quiet and not (recurs and front.time + self._facts.deadline <= quiet):
             return None
-        is_trusted = is_quiet and self._pairs_up(front, queued)
+        # Nor has one that is only cut off by the audit's end, with copies still on their way.
+        is_cut_off = recurs and queued.last > self._facts.horizon - self._facts.deadline
+        is_trusted = is_quiet and not is_cut_off and self._pairs_up(front, queued)
         if not is_trusted:
             self._arrivals.note(front.key, left_out=True)
         return is_trusted
@@ -115,6 +120,8 @@ class Order:
         """Whether each send of a quiet payload is sure to have a receipt of its own."""
         deadline, (sending, receiving) = self._facts.deadline, self._facts.coverage
         sends, receipts = queued.sends, queued.receipts - queued.spent
+        if self._may_be_shifted(front):
+            return False
         start, end = front.earliest, queued.last + deadline
         just_after = queued.last + min(ALLOWANCE, deadline)
         # If both sides were blind, a send and a receipt that were not seen may happen to cancel.
@@ -125,9 +132,23 @@ class Order:
             return sends == receipts and not receiving.excuse(start, just_after)
         return sends == receipts or (1 == sends < receipts and self._was_sent_once(front, queued))
 
+    def _may_be_shifted(self, front: Copy) -> bool:
+        """Whether a receipt may be of a send that was not seen, or a send's receipt was not.
+
+        Each later copy is then paired with the wrong one, and a real fault can even out the counts.
+        """
+        payload = self._facts.table.facts(without_id(front.key))
+        if any(payload.credit) and payload.seen[SENT] > 1:
+            return True
+        send, receipt = (self._arrivals.first(side, front.key) for side in SIDES)
+        if send is None or receipt is None or receipt.latest + ALLOWANCE >= send.earliest:
+            return False
+        since = receipt.earliest - self._facts.deadline
+        return self._facts.coverage[SENT].excuse(since, receipt.latest) is not None
+
     def _was_sent_once(self, front: Copy, queued: Queued) -> bool:
         """Whether a payload with one queued send had no other, so that the first receipt is its."""
-        table, send = self._facts.table, self._arrivals.first_send(front.key)
+        table, send = self._facts.table, self._arrivals.first(SENT, front.key)
         assert send is not None
         keys = {without_id(send.key), table.key(send.key[:RESIDUE_BYTES], send.detail)}
         seen = [table.facts(key).seen for key in keys]
@@ -153,7 +174,7 @@ class Order:
 
     def restore(self, pieces: list[bytes], old: stored.OldOrder | None, by_id: bool) -> None:
         self._arrivals.copies.load(pieces)
-        self._arrivals.by_id = by_id
+        self._arrivals.by_id, self._gives_ids = by_id, list(self._facts.gives_ids)
         if old is None:
             return
         for side, queue in zip(SIDES, old.queues, strict=True):

@@ -90,6 +90,10 @@ class Progress(Struct, dict=True):
         if self.passed > position and until >= when + deadline / 4:
             self.positions = [*self.positions[1 - _MAX_POSITIONS :], (until, self.passed)]
 
+    def note_audited_receipt(self, time: float) -> None:
+        """The receiver has taken something that was sent during the audit."""
+        self.first = min(self.first, time)
+
     def note_old_receipt(self, now: float) -> None:
         """The receiver has taken something that was queued before the audit began."""
         self.moved, self.had_backlog = max(self.moved, now), True

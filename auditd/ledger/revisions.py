@@ -9,15 +9,15 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from auditd.ledger.book import REVISED, Book
 from auditd.ledger.events import RECEIVED
 from auditd.ledger.facts import Facts
-from auditd.ledger.fates import Wait
+from auditd.ledger.fates import Delivered, Wait
 from auditd.ledger.findings import MAYBE_LATE, NamedFinding, OpenFinding, UnnamedFinding
 from auditd.ledger.halves import Half
-from auditd.ledger.rules.earlier import finding_discarded
+from auditd.ledger.rules.earlier import completes_finding, finding_discarded
 from auditd.ledger.rules.unnamed import balanced_with_others, unnamed_excuse, unnamed_verdict
 from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
 
@@ -88,6 +88,8 @@ class Revisions:
             is_excused = facts.excuse(finding.half) is not None
         if not self._has_changed(finding, is_excused):
             return
+        if not is_excused and isinstance(finding, NamedFinding) and self._completes_other(finding):
+            return
         was_reported = finding.supersedes or finding.serial < book.tally.serial
         supersedes = was_reported and not is_excused
         book.undo(finding, finding.subject.copies, "withdrawn" if is_excused else "superseded")
@@ -98,6 +100,19 @@ class Revisions:
             book.record(late_verdict(finding.half, facts))
         else:
             book.record(accuse(finding.half, facts), revised=not is_excused, supersedes=supersedes)
+
+    def _completes_other(self, finding: NamedFinding) -> bool:
+        """While a receipt was excused, it was not taken for a late one. True if that settles it."""
+        facts, receipt = self._facts, finding.half
+        while receipt.side is RECEIVED and facts.findings.is_whole(finding):
+            fate = self.ask(completes_finding, structs.replace(receipt), facts)
+            if fate is None or isinstance(fate, Wait):
+                break
+            self._book.undo(finding, fate.half.copies, "withdrawn")
+            self._book.settle(fate)
+            if isinstance(fate, Delivered):
+                self.note_send(receipt.key)
+        return not facts.findings.is_whole(finding)
 
     def _has_changed(self, finding: OpenFinding, is_excused: bool) -> bool:
         """Whether a fault has gained an excuse, or an `unverified` finding has lost its own."""

@@ -60,9 +60,11 @@ class Daemon(Process):
         self._gone = {}  # for each tap, the connections that have ended since it was last read
         self._stall = 0.0
         self._reporting = False
+        self._restarting = bool(world.checkpoints)
         settings = world.scenario.settings()
         self.audit = Audit(settings, world.key, self._reader, self._now)
         self.audit.start(self._open_taps(settings), self._now, duration)
+        self._restarting = False
         self._publish(self.audit.checkpoint(self._now))
         self._next_report = self.clock.now + INTERVAL
         self.after(0.01, self._tick)
@@ -174,7 +176,9 @@ class Daemon(Process):
 
     def _redial(self, endpoint, since):
         point = self._specs[endpoint].point
-        self._dark[endpoint] = self._world.truth.darken(point, since, start_up=since == -math.inf)
+        # A daemon that was killed before it was ready may have seen both points all the same.
+        start_up = since == -math.inf and not self._restarting
+        self._dark[endpoint] = self._world.truth.darken(point, since, start_up=start_up)
         self.after(self._world.rng.uniform(0.01, 0.1), self._connect, endpoint)
 
     def _connect(self, endpoint):

@@ -294,7 +294,7 @@ class Oracle:
             return
         if self._skips_discards or pair.may_be_old(message) or pair.may_be_replay(message):
             return
-        if pair.has_own_doubt(message):
+        if pair.has_own_doubt(message) or said.entries > self._scenario.max_tracked:
             return
         if any(p.arrived is None for p in (message.missed if message.recurs else message.records)):
             return
@@ -330,6 +330,7 @@ class Oracle:
             in_doubt = (
                 self._scenario.duration or self._skips_discards or pair.has_own_doubt(message)
             )
+            in_doubt = in_doubt or said.entries > self._scenario.max_tracked  # too old to revise
             incomplete = pair.in_the_dark(message) or (in_doubt and counts["unverified"])
             nameless = said.unbalanced_ever or None in said.named or pair.may_be_allowed(message)
             nameless |= pair.may_roll(message)

@@ -28,7 +28,12 @@ SEEDS = [
     (44885, FIVE, "The oracle forgot that numbers which only rise are one counter."),
     (44017, FIVE, "The oracle forgot that a receipt looks late until its gap shows."),
     (46702, FIVE, "The oracle told copies of one body apart, of which the tap had missed one."),
+    (8206136, FIVE, "A duplicate was taken for the late receipt of an earlier count's number."),
     # Order
+    (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
+    (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
+    (8204410, FIVE, "A lost heartbeat evened out one whose send was not seen."),
+    (8206073, FIVE, "The queues went by ids while batches without ids were still held back."),
     (59, FIVE, "The batches of several probes were put in order by their arrival."),
     (1175, FIVE, "So were those of receivers that had left while the daemon was down."),
     (1733, FIVE, "A message whose halves were reported far apart was left out of the check."),
@@ -54,6 +59,7 @@ SEEDS = [
     (4381, FIVE, "A receipt gave back a discard without an id, and its own send was lost."),
     (10, FIVE, "The oracle forgot that a fold has no ids."),
     (6926, FIVE, "The simulator ended, though a damaged ring had hidden its closing message."),
+    (8207125, FIVE, "A retry without an id was lost, though a receipt with one had come."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -76,11 +82,18 @@ SEEDS = [
     (8110496, QUEUES, "A report claimed a blind time after the audit's end."),
     (7302875, QUEUES, "The oracle forgot that a change of rules makes earlier findings final."),
     (7304832, QUEUES, "The oracle forgot that a probe may learn of a new point late."),
+    (8104752, QUEUES, "The oracle forgave a restart because the daemon had never been ready."),
+    (8200138, FIVE, "The simulator ran two publishers at one endpoint."),
+    # Findings that are overturned
+    (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
+    (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
+    (8201524, FIVE, "The oracle expected a finding to be revised after it had been compacted."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
     (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
     # Folds and windows
+    (8204537, FIVE, "A late retraction did not join the fold that had its send."),
     (7300977, QUEUES, "A fold did not balance with a finding and a later part together."),
     (7303535, QUEUES, "A folded heartbeat's receipt was taken for the late one of another."),
     (8100695, QUEUES, "A send that came late was lost, though the fold had its receipt."),

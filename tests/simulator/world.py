@@ -138,6 +138,8 @@ class World:
     # Processes
 
     def _start_worker(self, point, slot):
+        if (present := self.publishers.get(f"{point}/{slot}")) and present.alive:
+            return present  # two misfortunes have replaced one worker, and only one can bind
         probe = Spooler if self.machine else Prober
         kind = Publisher if self.scenario.places[point].tapped else probe
         self.workers.append(worker := kind(self, point, slot, f"{point}#{next(self._names)}"))

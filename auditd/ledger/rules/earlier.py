@@ -118,8 +118,19 @@ def _find(half: Half, since: float | None, facts: Facts) -> NamedFinding | None:
             return False
         return not finding.rests_on_span or facts.excuse(finding.half) is not None
 
-    any_id = facts.matches_any_id(half.key)
-    return facts.findings.find(half.key, half.side.other, since, any_id=any_id, excused=is_excused)
+    def was_sent_before(send: Half) -> bool:
+        """No message arrives before it is sent. But one copy of a payload may stand for another."""
+        is_single = send.recurs_until is None and send.label is None and not facts.at_least_once
+        return not is_single or send.earliest <= half.latest + facts.deadline
+
+    return facts.findings.find(
+        half.key,
+        half.side.other,
+        since,
+        any_id=facts.matches_any_id(half.key),
+        fits=was_sent_before if half.side is RECEIVED and not half.retraction else None,
+        excused=is_excused,
+    )
 
 
 def finding_discarded(discard: Half, facts: Facts) -> NamedFinding | None:

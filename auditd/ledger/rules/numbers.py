@@ -38,6 +38,8 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
         return fate
     if half.side is SENT or half.mark == marks.UNKNOWN or missed_by_tap(half, facts):
         return None
+    if _has_just_been_received(half, facts):
+        return None
     # No send of its own time has its number, so it is the late receipt of an earlier one.
     for name in names:
         for finding in _findings_marked(half, name, facts):
@@ -64,10 +66,15 @@ def missed_by_tap(half: Half, facts: TableFacts) -> Cause | None:
     """Why the tap may have missed a receipt's send, though no gap in the numbers has shown."""
     if facts.missed_by_tap is None or half.side is SENT or not has_usable_mark(half):
         return None
-    if half.delivered_before and facts.table.facts(half.key).seen[RECEIVED] > 1:
-        return None  # it has only just been received, so this is no send of a later count
+    if _has_just_been_received(half, facts):
+        return None
     assert half.mark is not None
     return facts.missed_by_tap(half.mark, half.earliest, half.latest)
+
+
+def _has_just_been_received(receipt: Half, facts: TableFacts) -> bool:
+    """It is then a duplicate, and no message of another count that has the same number."""
+    return receipt.delivered_before and facts.table.facts(receipt.key).seen[RECEIVED] > 1
 
 
 def completes_by_number(
