@@ -7,7 +7,11 @@ from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Finding, Harmless, Wait
 from auditd.ledger.halves import Half, without_id
-from auditd.ledger.rules.earlier import completes_finding, was_received_late
+from auditd.ledger.rules.earlier import (
+    completes_finding,
+    completes_finding_of_other_id,
+    was_received_late,
+)
 from auditd.ledger.rules.verdict import late_verdict
 from auditd.ledger.table_facts import TableFacts
 
@@ -17,12 +21,14 @@ def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
     other_side = half.side.other
     if not facts.keyed or (other := _open_with_same_payload(half, facts)) is None:
         return None
+    partner = facts.half(other_side, other)
+    send, receipt = (half, partner) if half.side is SENT else (partner, half)
+    if completes_finding_of_other_id(receipt, facts):
+        return None  # an older send lacks that receipt, and this one may yet get its own
     if not other.key.endswith(NO_TAG) and facts.may_yet_match(other_side, other):
         return Wait(Awaited.PARTNER)
-    partner = facts.half(other_side, other)
     if half.retraction or partner.retraction:
         return Dropped(half, Harmless.RETRACTED, partner)
-    send, receipt = (half, partner) if half.side is SENT else (partner, half)
     if send.recurs_until is None and was_received_late(send, receipt, facts):
         return structs.replace(late_verdict(send, facts), partner=receipt)
     return Delivered(half, partner)
