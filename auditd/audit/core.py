@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from auditd.audit.actions import Action, Checkpoint, Journal, Notice, Ready
 from auditd.audit.events import PeerEvent, TapRead, TapSpec
-from auditd.audit.flow import FlowAudit
+from auditd.audit.flow import SPOOL_GONE, FlowAudit
 from auditd.audit.naming import Namer, Steps
 from auditd.audit.run import Run
 from auditd.audit.sessions import Sessions
@@ -97,6 +97,12 @@ class Audit:
     def note_stranger(self, reason: str, peer: str | None, now: float) -> None:
         """The same for findings to tell, with no log line."""
         self._sessions.note_stranger(reason, peer, now)
+
+    def see_spool(self, identity: str, now: float) -> None:
+        """The daemon's own spool has this identity. Say so before the first checkpoint, too."""
+        replaced = [flow.see_spool(identity, now) for flow in self.flows.values()]
+        if any(replaced):
+            self._actions.append(Notice("spool_failed", {"reason": SPOOL_GONE}))
 
     def knows(self, probe: bytes) -> bool:
         states = (point.state for flow in self.flows.values() for point in flow.probed.values())

@@ -15,7 +15,7 @@ from auditd.audit.gatherer import Gatherer
 from auditd.audit.history import Event, during, remember
 from auditd.audit.point import FlowParts, FlowState, blind_span
 from auditd.audit.probed import STATE_GONE, ProbedPoint, ProbedState
-from auditd.audit.stored import Entry, HistoryName, StoredFlow
+from auditd.audit.stored import ALL_LOST, Entry, HistoryName, StoredFlow
 from auditd.audit.tap import Tap
 from auditd.audit.tapped import TappedPoint
 from auditd.config import Flow
@@ -29,6 +29,7 @@ from auditd.protocol import wire
 MAX_STORED_NAMES = 100_000
 # Points that were removed, and whose probes are remembered: as many as a flow may have.
 _MAX_RETIRED = 32
+SPOOL_GONE = "the spool was deleted or emptied, as a reboot does, and may have had unread rings"
 
 
 class _LedgerEntry(Struct):
@@ -81,6 +82,8 @@ class FlowAudit:
         }
         self._stored_at = -math.inf
         self._rolled_back = False
+        # Up to this time, the daemon's own spool has lost nothing unnoticed.
+        self._spool_seen = -math.inf
         # Sides that the stored flow did not have, which cannot be seen before the start.
         self._new: list[tuple[Coverage, str]] = []
 
@@ -92,6 +95,7 @@ class FlowAudit:
         if before is None:
             horizons = [c.horizon for c in self._parts.coverage() if c.horizon > -math.inf]
             state.resumed, state.started = min(horizons, default=self._stored_at), now
+        self._spool_seen = before._spool_seen if before else state.resumed
         # Probes that came and went since the backup cannot show that it lacks their evidence.
         for coverage in self._parts.coverage() if self._rolled_back else ():
             coverage.add_blind_span(blind_span(state.resumed, now + ALLOWANCE, STATE_GONE, now))
@@ -112,6 +116,18 @@ class FlowAudit:
                 probed.resume(self._stored_at, now)
             else:  # a reload ends every session
                 probed.excuse_silence(now, now)
+
+    def see_spool(self, identity: str, now: float) -> bool:
+        """Returns True if the spool is another than before, which makes the time since a gap.
+
+        Any process may have written to the old one, so each point that takes probes is blind.
+        """
+        state, since = self._parts.state, self._spool_seen
+        replaced = state.spool not in (None, identity)
+        state.spool, self._spool_seen = identity, now
+        for point in self.probed.values() if replaced else ():
+            point.add_blind_span(since, now + ALLOWANCE, SPOOL_GONE, now)
+        return replaced
 
     def note(self, event: Event) -> None:
         remember(self._parts.state.events, event)
@@ -174,6 +190,8 @@ class FlowAudit:
     def restore(self, stored: StoredFlow, now: float) -> None:
         """Carry on from a saved flow, whose settings may have been different."""
         self._rolled_back = stored.rolled_back
+        if stored == ALL_LOST:
+            return
         stored = migration.upgrade(stored, self.settings, self._key)
         state = msgspec.msgpack.decode(stored.state, type=_Stored)
         self._parts.state, self._stored_at = state.common, state.common.saved

@@ -39,6 +39,8 @@ class FlowState(Struct):
     started: float = -math.inf
     saved: float = -math.inf
     events: list[Event] = []
+    # The identity of the daemon's own spool, as it was last seen.
+    spool: str | None = None
 
 
 class FlowParts(Struct):

@@ -24,6 +24,10 @@ class StoredFlow(NamedTuple):
     whole: bool = False
 
 
+# A flow of which something had been stored, and nothing is left.
+ALL_LOST = StoredFlow(b"", {}, rolled_back=True)
+
+
 class Piece(NamedTuple):
     """Of a history, to be stored ahead of its flow's next checkpoint."""
 

@@ -12,6 +12,7 @@ from auditd.daemon.clock import Clock
 from auditd.errors import InputError
 from auditd.forwarder.folder import Folder
 from auditd.forwarder.forwarder import Dial, Forwarder, HangUp, Problem, Send
+from auditd.forwarder.identity import identify
 from auditd.forwarder.source import Source
 from auditd.log.logger import Log
 from auditd.protocol import wire
@@ -19,6 +20,8 @@ from auditd.protocol.spool import Place
 
 # ZeroMQ's routes are shorter than this, so no peer can have one of these.
 _ROUTE_BYTES = 256
+# How often it makes sure that the folder has not been emptied, which visits every flow.
+_IDENTITY_PERIOD = 0.1
 
 
 def is_spooled(route: bytes) -> bool:
@@ -42,6 +45,15 @@ class SpoolReader:
         self._replies: deque[tuple[bytes, wire.FromDaemon]] = deque()
         self._replied = asyncio.Event()
         self._due = 0.0
+        # Only a daemon with a state can remember its spool from one run to the next.
+        self._remembers, self._identity = settings.state_dir is not None, ""
+        self._identity_due = 0.0
+        self._check_identity()
+
+    def _check_identity(self) -> None:
+        if self._remembers:
+            self._identity = identify(self._forwarder.folder.path, self._identity)
+            self._audit.see_spool(self._identity, self._clock.now())
 
     def deliver(self, route: bytes, message: wire.FromDaemon) -> None:
         self._replies.append((route, message))
@@ -63,6 +75,9 @@ class SpoolReader:
                 self._act()
         if (now := time.monotonic()) >= self._due:
             self._follow_settings()
+            if now >= self._identity_due:
+                self._identity_due = now + _IDENTITY_PERIOD
+                self._check_identity()
             self._due = self._forwarder.tick(now, time.time())
             self._act()
         self._audit.probes_read(self._clock.now())

@@ -42,7 +42,7 @@ class Folder:
         return True
 
     def scan(self, now: float) -> set[str]:
-        """The stems of the rings. Raises Trouble."""
+        """The stems of the rings, also of those that have left only evidence. Raises Trouble."""
         try:
             if self._fd is None:
                 if not self._take():
@@ -78,6 +78,11 @@ class Folder:
     def _sort(self, names: list[str], now: float) -> None:
         self._names = names
         self._stems = {name.removesuffix(spool.RING) for name in names if name.endswith(spool.RING)}
+        # An evidence file knows whether its ring had been read to the end, so it is read like one.
+        for name in names:
+            stem = name.removesuffix(spool.EVIDENCE)
+            if stem != name and stem not in self._stems and _names_a_point(stem):
+                self._stems.add(stem)
         leftovers = {}
         for name in names:
             stem = name.removesuffix(spool.NEW).removesuffix(spool.EVIDENCE)
@@ -106,3 +111,8 @@ class Folder:
         if self._fd is not None:
             os.close(self._fd)
         self._fd = None
+
+
+def _names_a_point(stem: str) -> bool:
+    parts = spool.parse_stem(stem)
+    return parts is not None and parts[0] is not None

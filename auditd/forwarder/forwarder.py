@@ -33,6 +33,7 @@ _SCAN_PERIOD = 0.05
 _MAX_OPENED, _MAX_URGENT = 50, 4
 # A ring that the daemon refuses is kept this long after its writer, in case a reload admits it.
 KEPT_REFUSED = 60.0
+_DELETED = "a ring was deleted while it waited for its turn to be read"
 
 
 class Dial(NamedTuple):
@@ -70,6 +71,7 @@ class Forwarder:
         self.expected: Collection[Place] = ()
         self.ending = False  # no more writers are expected
         self._stand_ins: dict[Place, StandIn] = {}
+        self._for_deleted: list[StandIn] = []  # they report rings that went unread
         self._welcomes: dict[Place, wire.Welcome] = {}
         self._new: dict[str, float] = {}  # until when each new ring waits for its own welcome
         self._ignored: set[str] = set()
@@ -85,7 +87,10 @@ class Forwarder:
 
     @property
     def empty(self) -> bool:
-        return not (self.rings or self._turns.waiting or self._stand_ins)
+        return not (self.rings or self._turns.waiting or self._stand_ins or self._for_deleted)
+
+    def _sources(self) -> list[Source]:
+        return [*self.rings.values(), *self._stand_ins.values(), *self._for_deleted]
 
     # Events
 
@@ -120,7 +125,7 @@ class Forwarder:
         if now >= self._scan_at:
             self._scan(now, unix)
             self._guess_rules(now)
-        sources: list[Source] = [*self.rings.values(), *self._stand_ins.values()]
+        sources = self._sources()
         unmet, waiting, keepers = (
             self._unmet(sources),
             self._turns.ceilings(),
@@ -205,6 +210,7 @@ class Forwarder:
         source.close()
         if self._stand_ins.get(source.place) is source:
             del self._stand_ins[source.place]
+        self._for_deleted = [other for other in self._for_deleted if other is not source]
         for stem in [stem for stem, ring in self.rings.items() if ring is source]:
             del self.rings[stem]
             self.folder.remove(stem)
@@ -231,7 +237,9 @@ class Forwarder:
         self._note_trouble(self.folder.unwritable(), before)
         self._scanned = now
         self._ignored &= stems
-        self._turns.keep_only(stems)
+        for place, since in self._turns.keep_only(stems).items():
+            self._for_deleted.append(StandIn(place, _DELETED, self._key, since, self._daemons))
+            self._for_deleted[-1].gaps.over = True
         most, waiting = min(self.max_rings, room_for(self._files_each)), self._turns.waiting
         new = sorted(stems - self.rings.keys() - waiting.keys() - self._ignored)
         for stem in new:
@@ -307,7 +315,7 @@ class Forwarder:
 
     def give_up(self) -> None:
         """Drop what no writer adds to any more."""
-        for source in [*self.rings.values(), *self._stand_ins.values()]:
+        for source in self._sources():
             if source.writer_gone:
                 self._retire(source)
 

@@ -8,9 +8,9 @@ from auditd.fingerprint import Fingerprint, Key
 from auditd.forwarder.cursor import SECOND
 from auditd.forwarder.drain import Drain, News
 from auditd.forwarder.evidence import EvidenceFile
+from auditd.forwarder.ring import WatchedRing
 from auditd.probe.batches import Batches, slice_seconds
 from auditd.probe.session import Session
-from auditd.probe.spool.reader import RingFile
 from auditd.protocol import spool, wire
 from auditd.protocol.spool import Header, Place, Unreadable
 
@@ -70,7 +70,7 @@ class RingSource(Source):
         daemons: int = 1,
     ) -> None:
         """`path` has no suffix. Raises Unreadable if not even the ring's point can be told."""
-        self._ring, self._evidence = RingFile(path + spool.RING, place), EvidenceFile(path)
+        self._ring, self._evidence = WatchedRing(path + spool.RING, place, now), EvidenceFile(path)
         try:
             header = self._ring.header()
             header, usable = header._replace(born=min(header.born, int(now * SECOND))), True
@@ -90,9 +90,11 @@ class RingSource(Source):
         self._lock_at, self._status, self._noted = -math.inf, -1, True
 
     def news(self, now: float) -> News:
-        if now >= self._lock_at and not self.drain.gone:
-            self._lock_at, self.drain.gone = now + _LOCK_PERIOD, not self._ring.writer_lives()
-        return self.drain.news()
+        drain = self.drain
+        if now >= self._lock_at and not drain.gone:
+            self._lock_at = now + _LOCK_PERIOD
+            drain.gone = not self._ring.may_be_written(now, written_off=drain.state.spoilt)
+        return drain.news()
 
     def hear(self, message: wire.FromDaemon, now: float) -> None:
         drain = self.drain
@@ -151,7 +153,7 @@ class _Gaps(Batches):
 
 
 class StandIn(Source):
-    """It stands for the writers that cannot make a ring, and says that their point is blind."""
+    """It says that a point is blind, for writers that cannot make a ring or have lost it."""
 
     def __init__(self, place: Place, reason: str, key: Key, since: float, daemons: int = 1) -> None:
         self.gaps = _Gaps(os.urandom(16), key, since, limit=0, ring=0)

@@ -44,9 +44,17 @@ class Turns:
         self._rings = rings
         self.waiting: dict[str, Waiting] = {}  # by stem, the longest wait first
 
-    def keep_only(self, stems: Collection[str]) -> None:
-        """Forget the rings that are no longer in the folder."""
-        self.waiting = {stem: ring for stem, ring in self.waiting.items() if stem in stems}
+    def keep_only(self, stems: Collection[str]) -> dict[Place, float]:
+        """Forget the rings that are no longer in the folder.
+
+        Returns the points that have lost some, each with the time from which those were unread.
+        """
+        unread: dict[Place, float] = {}
+        for stem in [stem for stem in self.waiting if stem not in stems]:
+            ring = self.waiting.pop(stem)
+            if ring.place is not None and ring.refused_at == math.inf:
+                unread[ring.place] = min(ring.since, unread.get(ring.place, math.inf))
+        return unread
 
     def queue(self) -> Iterator[str]:
         """The waiting rings in the order in which to open them. Open each before the next."""

@@ -1,6 +1,5 @@
 """A daemon with a spool, read by itself or by an agent, and applications that write to it."""
 
-import os
 import subprocess
 import sys
 import textwrap
@@ -19,6 +18,11 @@ def record(numbers, window={window}):
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
 """
+
+
+def spooled(folder):
+    """The names in a spool, but for the daemon's own identity file."""
+    return [file.name for file in folder.iterdir() if file.suffix != ".id"]
 
 
 class Site:
@@ -79,4 +83,4 @@ class Site:
         return header[HEAD : HEAD + 8] == header[TAIL:]
 
     def await_no_files(self):
-        eventually(lambda: not os.listdir(self.folder), "the spool to be empty")
+        eventually(lambda: not spooled(self.folder), "the spool to be empty")

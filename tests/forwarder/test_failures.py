@@ -10,7 +10,7 @@ import pytest
 
 from auditd import Probe
 from auditd.kernel.ring.entries import HEAD, HEADER_SIZE
-from tests.forwarder.rig import Site
+from tests.forwarder.rig import Site, spooled
 from tests.harness import FAULTS, PATIENCE, eventually, numbered, record
 from tests.verdicts import rig
 
@@ -55,7 +55,7 @@ def test_each_ring_that_cannot_be_read_is_named_and_the_others_are_exact(world):
         (line,) = daemon.events("spool_failed", point=name)
         assert words in line["reason"] and words in daemon.wait("finding", point=name)["reason"]
     assert "notes.ring is not named" in daemon.wait("spool_failed", point=None)["reason"]
-    eventually(lambda: os.listdir(site.folder) == ["notes.ring"], "the rings to go")
+    eventually(lambda: spooled(site.folder) == ["notes.ring"], "the rings to go")
 
 
 @pytest.mark.full  # It is slow.
@@ -88,9 +88,6 @@ def test_a_writer_outlives_its_ring_and_is_exact_again(world, harm, kernel):
     carry(20, 20)
     assert next(line for line in worker.stderr if "unverified" in line)
     daemon = world.start()
-    if harm == "removed":  # nothing can say that it has ended
-        assert daemon.wait("spool_failed") and not daemon.events("finding")
-        return
     assert daemon.settled(20, 10) == dict(sent=20, received=10, delivered=10, unverified=10)
     daemon.next(status="idle")
     carry(20, 30, dropped=1)

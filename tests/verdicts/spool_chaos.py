@@ -6,6 +6,7 @@ import subprocess
 import time
 from functools import partial
 
+from tests.forwarder.rig import spooled
 from tests.harness import PATIENCE, eventually
 from tests.verdicts.chaos import RATE, SOURCES, Chaos
 from tests.verdicts.journals import IN_HAND
@@ -97,7 +98,7 @@ class SpoolChaos(Chaos):
         """Kill the workers for good, and wait until their rings have been read and removed."""
         for worker in self.living:
             self._kill(worker)
-        eventually(lambda: not any(any(it.iterdir()) for it in self.spools), "empty spools")
+        eventually(lambda: not any(map(spooled, self.spools)), "empty spools")
 
 
 def _stop_in_a_call(worker, delay):

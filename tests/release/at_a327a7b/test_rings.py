@@ -5,13 +5,12 @@ while the test runs.
 """
 
 import itertools
-import os
 import signal
 import subprocess
 
 import pytest
 
-from tests.forwarder.rig import Site
+from tests.forwarder.rig import Site, spooled
 from tests.harness import PATIENCE, eventually
 from tests.release.releases import ROOT, SECOND, command, python
 from tests.verdicts import rig
@@ -95,7 +94,7 @@ class Machine:
         lines = rig.findings(self.world)
         kinds = {line["kind"] for line in lines}
         assert {k: rig.names(it for it in lines if it["kind"] == k) for k in kinds} == NAMED
-        eventually(lambda: not os.listdir(self.spool), "the dead writers' files to be removed")
+        eventually(lambda: not spooled(self.spool), "the dead writers' files to be removed")
 
 
 def mixes(*choices):
