@@ -30,6 +30,8 @@ _RECOVERY = 1.0
 # restarting. In a rolling restart with new settings, the last daemon has seen none.
 _OTHERS_RESTART = 15.0
 _RETRY = 0.1
+# The table notes how far the flows have come whenever it changes, and otherwise this often.
+_PROGRESS_PERIOD = 5.0
 
 
 class Leasing:
@@ -49,6 +51,9 @@ class Leasing:
         self._check_streams = self._configure_streams = True
         self._outvoted = -math.inf  # when it last saw the cluster run other settings
         self._free_since: dict[str, float] = {}
+        # What the table last said of the flows' progress, and when to bring that up to date.
+        self._reached: dict[str, Position] = {}
+        self._progress_due = -math.inf
         self._wake = asyncio.Event()
 
     @property
@@ -138,8 +143,17 @@ class Leasing:
     # What the table says
 
     def _follow(self, table: Table | None) -> None:
+        self._follow_progress(table.reached if table else {})
         self._follow_settings(table)
         self._follow_leases(table.leases if table and self.agrees else {})
+
+    def _follow_progress(self, reached: dict[str, Position]) -> None:
+        if reached != self._reached:  # some daemon has just noted it, so no other need do so
+            self._reached, self._progress_due = reached, uptime() + _PROGRESS_PERIOD
+        for name, position in reached.items():
+            self._members.note_position(name, position)
+        for name, flow in self._flows.items():
+            self._members.note_position(name, flow.store.position)
 
     def _follow_settings(self, table: Table | None) -> None:
         if table and self.staged and table.settings == self.staged.parts:
@@ -224,7 +238,15 @@ class Leasing:
         if not self.stopping:
             self._give_up(leases, now)
             leases |= dict.fromkeys(self._to_take(leases, now), Lease(self._me, term))
-        return None if leases == table.leases else Table(table.settings, leases, term)
+        reached = self._progress()
+        if leases != table.leases:
+            return Table(table.settings, leases, term, reached=reached)
+        due = now >= self._progress_due or reached.keys() != table.reached.keys()
+        return structs.replace(table, reached=reached) if due and reached != table.reached else None
+
+    def _progress(self) -> dict[str, Position]:
+        flows = self.running.settings.flows
+        return {name: it for name, it in self._members.positions.items() if name in flows}
 
     def _wanted_settings(self, table: Table, now: float) -> dict[str, str] | None:
         """The cluster's change once no daemon wants to go on with them."""

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import msgspec
 from msgspec import structs
 
-from auditd.audit import Audit
 from auditd.cluster.members import Members
 from auditd.cluster.messages import Held
 from auditd.config import Settings
@@ -186,7 +185,7 @@ class OwnedFlow:
             self._log.emit("error", "state_lost", {"flow": self.name, "reason": _LOST_TAIL})
         clock = Clock(loaded.clock, host.members.skews())
         # A large flow takes seconds, in which heartbeats must go on.
-        audit = await asyncio.to_thread(_restore, self._settings, host.key, loaded, clock.now())
+        audit = await asyncio.to_thread(load_audit, self._settings, host.key, loaded, clock.now())
         self.runner = runner = Runner(host.process, self, audit, clock, loaded.last_finding)
         runner.driver.store_flows()
         host.process.cache.take_over(runner.driver.totals())
@@ -205,9 +204,3 @@ class OwnedFlow:
         runner.driver.close()
         await self._host.process.log.written()
         await self.store.synced()
-
-
-def _restore(settings: Settings, key: Key, loaded: Loaded, now: float) -> Audit:
-    if loaded.stored is None and loaded.lost_some:  # all is gone, which is a gap too
-        (loaded.stored,) = Audit(settings, key, loaded, now).checkpoint(now).flows.values()
-    return load_audit(settings, key, loaded, now)

@@ -5,6 +5,7 @@ import signal
 import time
 
 import nats
+import pytest
 
 from tests.cluster.rig import Cluster, flows
 from tests.harness import cli, eventually, nonzero, numbered, record
@@ -104,3 +105,20 @@ async def test_streams_that_are_deleted_are_made_anew(world):
     rig.flushed(record(sender, numbered(1, 1)))
     cluster.daemons[0].wait("state_lost", flow="f")
     assert [line.get("flow") for line in cluster.daemons[0].events("state_lost")] == [None, "f"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+async def test_a_log_that_is_purged_while_no_daemon_runs_is_a_gap(world, stop):
+    cluster = Cluster(world, flows("f")).start(0)
+    for probe, count in zip(cluster.pair(), (5, 4), strict=True):
+        assert record(probe, numbered(count)).close(30)
+    cluster.daemons[0].wait("finding", kind="lost")
+    cluster.daemons[0].end(stop)
+    client = await nats.connect(cluster.nats.urls)
+    await client.jetstream().purge_stream("bus-auditd-audit_log")
+    await client.close()
+    cluster.start(0).daemons[0].wait("state_lost", flow="f")
+    for probe in cluster.pair():
+        assert record(probe, numbered(5, 5)).close(30)
+    assert cluster.settled(5, 5) == dict(sent=5, received=5, delivered=5)
+    assert cluster.report()["overall"] == "inconclusive"

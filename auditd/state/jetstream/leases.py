@@ -5,6 +5,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct
 
+from auditd.state.jetstream.records import Position
 from auditd.state.jetstream.streams import Streams
 
 
@@ -21,6 +22,9 @@ class Table(Struct, frozen=True):
     term: int = 0
     # A restore has begun and not ended, so no flow may be taken.
     restoring: bool = False
+    # How far each flow's records had come a moment ago. The table is in a stream of its own, so
+    # this shows that the log has been purged or restored, even if no daemon has outlived that.
+    reached: dict[str, Position] = {}
 
 
 class Leases:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct
 
-from auditd.audit.stored import Entry, History, HistoryName, Piece, StoredFlow
+from auditd.audit.stored import ALL_LOST, Entry, History, HistoryName, Piece, StoredFlow
 from auditd.state.faults import Damaged
 from auditd.state.interface import StoredClock, StoredFinding
 from auditd.state.jetstream.series import Series
@@ -66,9 +66,9 @@ class Loaded:
         self.lost_some = False  # of the journal
 
     def flow(self, name: str) -> StoredFlow | None:
-        if self.stored is not None and self.lost_some:
-            return self.stored._replace(rolled_back=True)
-        return self.stored
+        if not self.lost_some:
+            return self.stored
+        return ALL_LOST if self.stored is None else self.stored._replace(rolled_back=True)
 
     def journal(self, flow: str) -> Iterable[Entry]:
         return self.entries
@@ -83,6 +83,8 @@ class Loaded:
                 self.position = max(self.position, Position(term, frames.count))
                 for number in frames.logged:
                     self.pending.pop(number, None)
+        # A flow's first record is a checkpoint, so frames without one show that it has gone.
+        self.lost_some |= self.stored is None and bool(self.entries)
         if self.clock is not None and self.entries:
             self.clock = self.clock._replace(now=max(self.clock.now, self.entries[-1].time))
 
