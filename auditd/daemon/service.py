@@ -23,6 +23,10 @@ from auditd.state.writer import StateWriter
 
 # A stop may take two seconds in all. These are its shares for judging and for closing the state.
 _LAST_JUDGING, _CLOSING = 0.3, 0.4
+_LOST_COMMITS = (
+    "lacks some of what was stored in it: it was replaced or deleted, or its write-ahead log was "
+    "damaged or deleted. Totals may have fallen, and the time since its last record is a gap"
+)
 
 
 def run(settings: Settings, duration: float | None, log_format: str) -> str | None:
@@ -48,12 +52,16 @@ class _Service:
         with self.read_store() as reader:
             if reader is not None:
                 reader.check()
+                reader.rolled_back = reader.has_lost_commits()
+            self._rolled_back = reader is not None and reader.rolled_back
             self._unlogged = list(reader.findings(unlogged=True)) if reader else []
             last_finding = reader.last_finding() if reader else 0
             clock = Clock(reader.clock() if reader else None)
             key = reader.key(given) if reader else given or Key.generate()
             self._audit = load_audit(settings, key, reader, clock.now())
         self.store = StateWriter(self._path)
+        if self._rolled_back:  # in the first commit, after which the loss would no longer show
+            self.store.submit(lambda state: state.mark_copied(True, settings.flows))
         process.callback(self.store.close, _CLOSING)
         process.close_last()
         self._runner = Runner(process, self, self._audit, clock, last_finding, duration)
@@ -122,6 +130,8 @@ class _Service:
         process.log_start(settings, self._audit.key, self._driver.list_taps(), **fields)
         if problem is not None:
             self._log.emit("warning", "acknowledge_unavailable", {"reason": problem})
+        if self._rolled_back:
+            self._log.emit("error", "state_lost", {"reason": f"{self._path} {_LOST_COMMITS}"})
         process.warn_of(settings)
         self._runner.log_opening(self._unlogged)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from auditd.errors import InputError
 from auditd.fingerprint import Key
-from auditd.state import faults, store
+from auditd.state import faults, last_commit, store
 from auditd.state import folder as files
 from auditd.state.interface import StoredClock
 
@@ -83,7 +83,7 @@ def back_up(folder: Path, target: Path, *, replace: bool) -> None:
 
 
 def _refuse_target(path: Path, target: Path, replace: bool) -> None:
-    own = (path, path.with_name(files.LOCK), *faults.companions(path))
+    own = (path, *map(path.with_name, (files.LOCK, last_commit.NAME)), *faults.companions(path))
     if os.path.realpath(target) in map(os.path.realpath, own):
         raise InputError(f"{target}: is part of the state itself; choose another name")
     if os.path.islink(target) or (os.path.exists(target) and not os.path.isfile(target)):
@@ -159,7 +159,7 @@ def opened_backup(source: Path, key: Key | None) -> Iterator[store.Reader]:
 def _stands_at(folder: Path, clock: StoredClock) -> bool:
     """Whether the present state shows that nothing was stored after this time."""
     with contextlib.suppress(InputError), store.opened(folder) as reader:
-        return reader.clock() == clock and not reader.is_copy()
+        return reader.clock() == clock and not (reader.is_copy() or reader.has_lost_commits())
     return False
 
 

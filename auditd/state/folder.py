@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 from auditd.errors import InputError
+from auditd.state import last_commit
 from auditd.state.faults import companions
 
 FILE, LOCK = "state.db", "lock"
@@ -84,6 +85,7 @@ def finish_restore(folder: Path) -> Path | None:
             file.rename(aside / file.name)
         sync(aside)
         sync(folder)  # the old log must be gone before the copy can meet it
+    (folder / last_commit.NAME).unlink(missing_ok=True)  # it speaks of the old state
     copy.rename(path)
     sync(folder)
     return aside if aside.exists() else None

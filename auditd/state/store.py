@@ -12,15 +12,15 @@ import os
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import msgspec
 
-from auditd.audit.stored import Entry, History, HistoryName, Piece, StoredFlow
+from auditd.audit.stored import ALL_LOST, Entry, History, HistoryName, Piece, StoredFlow
 from auditd.errors import InputError
 from auditd.fingerprint import Key
-from auditd.state import faults
+from auditd.state import faults, last_commit
 from auditd.state import folder as files
 from auditd.state.faults import Damaged
 from auditd.state.interface import MAX_FINDING_BYTES, OUTCOMES, RESOLVED, StoredClock, StoredFinding
@@ -29,7 +29,8 @@ FORMAT = 3
 # Older ones that it reads. A file becomes of the present format with its first checkpoint.
 _OLDER_FORMATS = (1, 2)
 _APPLICATION_ID = 0x62617564  # "baud"
-# In `meta`, before the name of each flow that comes from a backup and has not been stored since.
+# In `meta`, before the name of each flow that has gone back, as with a backup, and has not been
+# stored since.
 _COPIED = "copied\n"
 # And of each flow with rows of `history` that are ahead of its checkpoint. It holds the first's id.
 _AHEAD = "ahead\n"
@@ -137,6 +138,8 @@ class Reader:
     ) -> None:
         """`db` stands in for the file. With `alone`, no file beside it is read or made."""
         self.path = path
+        # Every flow is to be taken for rolled back, whatever the file says.
+        self.rolled_back = False
         self._db = db or _connect(path, alone=alone)
         try:
             if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
@@ -171,6 +174,11 @@ class Reader:
             self._db.backup(other, pages=-1)
         finally:
             self._db.rollback()
+
+    def has_lost_commits(self) -> bool:
+        """Whether a daemon had stored more in this folder than the file now has."""
+        reached = last_commit.read(self.path.parent)  # first, as a daemon may be committing
+        return int(self.meta("serial") or 0) < reached
 
     def is_copy(self) -> bool:
         query = "SELECT count(*) FROM meta WHERE name GLOB ?"
@@ -210,8 +218,9 @@ class Reader:
 
     def flow(self, name: str) -> StoredFlow | None:
         row = self._db.execute("SELECT data, crc FROM flows WHERE flow = ?", [name]).fetchone()
+        rolled_back = self.rolled_back or self.meta(_COPIED + name) is not None
         if row is None:
-            return None
+            return ALL_LOST if rolled_back else None
         histories: dict[HistoryName, History] = {}
         query = "SELECT point, data, crc FROM history WHERE flow = ? AND id < ? ORDER BY id"
         ahead = int(self.meta(_AHEAD + name) or 2**62)
@@ -219,7 +228,7 @@ class Reader:
             point, _, part = column.partition("\n")
             history = histories.setdefault(HistoryName(point, part or "settled"), History(True, []))
             history.pieces.append(_checked(data, crc))
-        return StoredFlow(_checked(*row), histories, self.meta(_COPIED + name) is not None)
+        return StoredFlow(_checked(*row), histories, rolled_back)
 
     def journal(self, flow: str) -> Iterator[Entry]:
         query = "SELECT time, point, data, crc FROM journal WHERE flow = ? ORDER BY id"
@@ -286,7 +295,7 @@ def claim(folder: Path) -> Path:
     path, lock = folder / files.FILE, folder / files.LOCK
     try:
         # SQLite would open a read-only file without a word, and give its mode to those beside it.
-        if denied := faults.denial(path, lock):
+        if denied := faults.denial(path, lock, folder / last_commit.NAME):
             raise InputError(f"{folder}: cannot hold the state: {denied}")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         files.lock(folder)
@@ -346,10 +355,14 @@ class Writer:
     def set_owner(self, user: str) -> None:
         self._insert("meta", "owner", data=os.fsencode(user))
 
-    def mark_copied(self, copied: bool) -> None:
-        """Say whether evidence may have been acknowledged that this file does not have."""
+    def mark_copied(self, copied: bool, also: Iterable[str] = ()) -> None:
+        """Say whether evidence may have been acknowledged that this file does not have.
+
+        That holds for all of its flows, and `also` for these, of which it may have nothing.
+        """
         self._db.execute("DELETE FROM meta WHERE name GLOB ?", [f"{_COPIED}*"])
-        for (flow,) in self._db.execute("SELECT flow FROM flows").fetchall() if copied else ():
+        stored = [flow for (flow,) in self._db.execute("SELECT flow FROM flows")]
+        for flow in {*stored, *also} if copied else ():
             self._insert("meta", _COPIED + flow, data=b"")
 
     def append(self, entries: list[Entry]) -> None:
@@ -407,6 +420,15 @@ class Writer:
 
     def mark_logged(self, number: int) -> None:
         self._db.execute("DELETE FROM unlogged WHERE id = ?", [number])
+
+    def number_commit(self) -> int | None:
+        """Give the coming commit a serial number and return it, unless nothing has changed."""
+        if not self._db.in_transaction:
+            return None
+        last = self._db.execute("SELECT data FROM meta WHERE name = 'serial'").fetchone()
+        serial = last_commit.next_serial(int(last[0]) if last else 0)
+        self._insert("meta", "serial", data=b"%d" % serial)
+        return serial
 
     def commit(self) -> None:
         self._db.commit()

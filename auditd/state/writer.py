@@ -13,6 +13,7 @@ from auditd.audit.stored import Entry, Piece
 from auditd.errors import InputError
 from auditd.state import faults
 from auditd.state.interface import Commit, Then
+from auditd.state.last_commit import LastCommit
 from auditd.state.store import Writer
 
 # Frames that wait for the disk. Past this the daemon stops reading probes, and they hold on.
@@ -96,12 +97,15 @@ class StateWriter:
 
     def _run(self, path: Path) -> None:
         try:
-            with contextlib.closing(Writer(path)) as writer:
-                while self._commit_group(writer):
+            with (
+                contextlib.closing(Writer(path)) as writer,
+                contextlib.closing(LastCommit(path.parent)) as last_commit,
+            ):
+                while self._commit_group(writer, last_commit):
                     pass
         except Exception as error:
             failure: Exception = error
-            if isinstance(error, sqlite3.OperationalError):
+            if isinstance(error, sqlite3.OperationalError | OSError):
                 failure = InputError(
                     f"{path}: cannot be written: {faults.cause(path, error)}. What was stored is "
                     "intact, and probes keep the rest"
@@ -113,13 +117,16 @@ class StateWriter:
             with contextlib.suppress(RuntimeError):  # the loop has ended
                 self._loop.call_soon_threadsafe(self._failure.set_exception, failure)
 
-    def _commit_group(self, writer: Writer) -> bool:
+    def _commit_group(self, writer: Writer, last_commit: LastCommit) -> bool:
         """One transaction for all that is waiting, as the commit is what takes the time."""
         group = [self._queue.get()]
         group += [self._queue.get() for _ in range(self._queue.qsize())]
         for change, _ in filter(None, group):
             change(writer)
+        serial = writer.number_commit()
         writer.commit()
+        if serial is not None:
+            last_commit.write(serial)
         for _, then in filter(None, group):
             if then is not None:
                 self._loop.call_soon_threadsafe(then)
