@@ -319,7 +319,7 @@ class Pair:
 
     def may_have_old_copy(self, message):
         """The same for a receipt that is left over. It is in doubt, but may never be forgiven."""
-        return len(message.receipts) > len(message.sends) and self._came_with_old_backlog(message)
+        return message.possible()[1] > 0 and self._came_with_old_backlog(message)
 
     def _came_with_old_backlog(self, message):
         if not message.may_wait:

@@ -60,6 +60,8 @@ SEEDS = [
     (10, FIVE, "The oracle forgot that a fold has no ids."),
     (6926, FIVE, "The simulator ended, though a damaged ring had hidden its closing message."),
     (8207125, FIVE, "A retry without an id was lost, though a receipt with one had come."),
+    (8301575, FIVE, "A receipt whose loss another had withdrawn took a later send's place."),
+    (8302710, FIVE, "A duplicate with an id was taken for an old message."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),

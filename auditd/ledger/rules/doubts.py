@@ -48,8 +48,14 @@ def _may_repeat_one_without_id(send: Half, facts: TableFacts) -> bool:
     return earlier.seen[SENT] <= 1 and Doubt(Cause.RETRY_WITH_ID) not in others
 
 
+def _was_seen_sent(receipt: Half, facts: TableFacts) -> bool:
+    """Whether its id shows that it was sent during the audit. An equal payload does not."""
+    has_id = receipt.key != without_id(receipt.key)
+    return (has_id and receipt.delivered_before) or open_with_same_id(receipt, facts) is not None
+
+
 def _about_receipt(receipt: Half, facts: TableFacts) -> Cause | None:
-    if facts.deadlines.may_be_old(receipt.earliest) and not open_with_same_id(receipt, facts):
+    if facts.deadlines.may_be_old(receipt.earliest) and not _was_seen_sent(receipt, facts):
         return Cause.QUEUED_BEFORE
     if cause := missed_by_tap(receipt, facts):
         return cause
