@@ -10,6 +10,7 @@ import numpy
 import pytest
 import zmq
 
+from auditd import Probe
 from auditd.probe.sockets import UNLABELLED
 from tests.harness import PATIENCE, eventually
 from tests.probe.wrapping import ListSink, audited, drained, inproc, joined
@@ -309,3 +310,21 @@ def test_an_interrupted_receive_is_no_part_of_the_next(world, timestamp):
     with pytest.raises(Stop):
         receiver.recv_multipart()
     assert received.messages == [] and drained(receiver) == received.messages == [b"next"]
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_a_request_is_tried_only_once_when_its_peer_has_left(world, tmp_path, ring):
+    """A try that fails leaves the delimiter written, and a second one would wait for ever."""
+    with contextlib.ExitStack() as stack:
+        original, worker = joined(world, (zmq.REQ, zmq.REP), sndtimeo=1000)
+        if ring:
+            probe = stack.enter_context(Probe(flow="f", point="sent", spool=tmp_path))
+            asker = probe.wrap(original)
+        else:
+            asker, _ = audited(original, True, entering=True)
+        for _ in range(3):
+            asker.send(b"question")
+            worker.send(worker.recv())
+            asker.recv()
+        worker.disconnect(original.last_endpoint)
+        assert asker.send(b"question") is None

@@ -35,6 +35,9 @@ class Sender:
         self.frames: list[bytes] = []
         self._send, self._get, self._recorder = below.send, below.get, recorder
         self._type = below.get(zmq.TYPE)
+        # A send that may block is first tried without waiting, to learn whether it will. But a REQ
+        # has written its delimiter by the time that a try fails, and cannot be tried again.
+        self.may_try_twice = self._type != zmq.REQ
         self._unsure = False  # whether libzmq really has all of `frames`
         # Async and green sockets try a message again after EAGAIN, and it is labelled only once.
         self._put_off: Labelled | None = None
@@ -84,11 +87,11 @@ class Sender:
         labelled = ticket = None
         in_flight = False
         try:
+            may_wait = not flags & DONTWAIT and not (self.frames and self._type in _BALANCING)
             if sink.entering:
                 labelled = self._label(message, window)
-                ticket = self._begin(labelled, False)
-            may_wait = not flags & DONTWAIT and not (self.frames and self._type in _BALANCING)
-            hurried = ticket is not None and may_wait
+                ticket = self._begin(labelled, may_wait and not self.may_try_twice)
+            hurried = ticket is not None and may_wait and self.may_try_twice
             while True:
                 in_flight = True
                 try:
@@ -159,6 +162,7 @@ def recording_send(
     stamps, sink, plain_send = recorder.timestamp, recorder.sink, below.send
     frames, full_send = sender.frames, sender.send
     record, labels = sink.record, recorder.labels
+    is_unusual = labels or not sender.may_try_twice
 
     def send(
         data: Any,
@@ -179,7 +183,7 @@ def recording_send(
         if flags or frames or stamps or type(data) is not bytes:
             return full_send(data, flags, copy, track)
         if sink.entering:
-            if labels or (ring := sink.ring) is None:
+            if is_unusual or (ring := sink.ring) is None:
                 return full_send(data, flags, copy, track)
             position = 0
             try:  # the usual case of `Sender._commit`, at a third of the cost
