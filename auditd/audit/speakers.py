@@ -5,8 +5,8 @@ after the other comes all at once, and in any order. So the records of a new *sp
 all that passed before them is known to be in. They are counted and matched at once, and only the
 check of their order waits.
 
-Probes have no common order if one speaks again after another has, or if their times overlap. A
-batch's times are only bounds, so a short overlap is allowed where the earlier probe has left.
+A probe follows another only if that has left, and their times do not overlap. A batch's times are
+only bounds, so a short overlap is allowed. Any other two probes have no common order.
 """
 
 import math
@@ -83,11 +83,10 @@ class Speakers(Struct):
     def _is_due(self, speech: Speech, horizon: float, now: float, live: Container[bytes]) -> bool:
         if speech.probe == self.present:
             return True
-        awaits_goodbye = self.present in live and speech.earliest < self.spoke_until
+        awaits_goodbye = self.present in live
         return horizon >= speech.latest and not (awaits_goodbye and now < speech.arrived + _GOODBYE)
 
     def _follows(self, speech: Speech, live: Container[bytes]) -> bool:
-        if speech.probe in self.earlier:
+        if self.present in live or speech.probe in self.earlier:
             return False
-        allowed = 0.0 if self.present in live else ALLOWANCE
-        return speech.earliest + allowed >= self.spoke_until
+        return speech.earliest + ALLOWANCE >= self.spoke_until

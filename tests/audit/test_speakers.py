@@ -31,6 +31,7 @@ def test_senders_that_ran_in_turn_while_the_daemon_was_down(place, received, reo
     for sender, numbers in ((bus.sender, [0, 1]), (bus.second, [2, 3])):
         sender.record(numbers, False)
         let_pass(bus, 0.8)
+    bus.sender.session.closing = True
     bus.receiver.record(received, False)
     bus.start_daemon()
     bus.run(0.5)

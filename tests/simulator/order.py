@@ -61,6 +61,8 @@ def _has_several_sources(records, heard):
     for last, first in pairwise(record for record in records if record.worker.probes):
         if last.worker is first.worker:
             continue
+        if last.worker.ended > first.time:
+            return True
         slow = any(p.worker.link.slow_until > 0 for p in (last, first))
         blurred = slow or last.worker.resumes > last.time
         if first.worker.born < max(last.time, last.worker.resumes) + _BLUR * (

@@ -156,6 +156,7 @@ class Spooler(Worker):
         self.clock.note(f"{self.name} closes its probe")
         self._ring.write(spool.LEAVING, spool.WORD.pack(spool.LEFT))
         self.alive = self.working = False
+        self.ended = min(self.ended, self.clock.now)
         self.file.close()
 
     def cut(self, seconds):

@@ -52,6 +52,7 @@ class Worker(Process):
         self.world, self.point, self.slot = world, point, slot
         self.link, self.connection = Link(world.rng), None
         self.working, self.born = True, world.clock.now
+        self.ended = math.inf  # when it stopped working
 
     @property
     def reports(self):
@@ -67,6 +68,7 @@ class Worker(Process):
     def kill(self):
         self.clock.note(f"{self.name} is killed")
         self.alive = self.working = False
+        self.ended = min(self.ended, self.clock.now)
         self.hang_up()
 
     def cut(self, seconds):
@@ -157,6 +159,7 @@ class Prober(Worker):
     def leave(self):
         self.clock.note(f"{self.name} says goodbye")
         self.working, self._session.closing = False, True
+        self.ended = min(self.ended, self.clock.now)
         self.after(4.8, self.kill)  # as `close` gives up
 
     def acknowledged(self, seq):
