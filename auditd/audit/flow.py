@@ -18,7 +18,7 @@ from auditd.audit.probed import STATE_GONE, ProbedPoint, ProbedState
 from auditd.audit.stored import ALL_LOST, Entry, HistoryName, StoredFlow
 from auditd.audit.tap import Tap
 from auditd.audit.tapped import TappedPoint
-from auditd.config import Flow
+from auditd.config import ORIGIN, Flow
 from auditd.fingerprint import Fingerprint, Key
 from auditd.ledger import Ledger, WindowLedger
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
@@ -86,6 +86,19 @@ class FlowAudit:
         self._spool_seen = -math.inf
         # Sides that the stored flow did not have, which cannot be seen before the start.
         self._new: list[tuple[Coverage, str]] = []
+        self._keep_marks()
+
+    def _keep_marks(self) -> None:
+        """Have the ledgers keep receipts' marks from now on, if the origin's tap follows numbers.
+
+        The journal is replayed before that tap starts and tells them so itself. A replayed receipt
+        without its mark could not meet a send that the tap has missed, which would then be `lost`.
+        """
+        if self.settings.sequence and self.settings.points[ORIGIN].tapped:
+            for name in self.settings.followers(ORIGIN):
+                ledger = self.ledgers[name]
+                assert isinstance(ledger, Ledger)
+                ledger.follow_numbers(lambda mark, earliest, latest: None)
 
     def start(
         self, taps: Mapping[TapSpec, Tap], now: float, before: "FlowAudit | None" = None
