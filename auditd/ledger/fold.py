@@ -44,6 +44,8 @@ class Fold(Struct):
     # The sending side's horizon when it last took receipts. Evidence from before that can still
     # turn up, as when a probe comes back, and the fold may then hold the halves of those sends too.
     sends_known: float = -math.inf
+    # The latest send that it took from the table passed by this time.
+    last_send: float = -math.inf
     # It holds retractions.
     retracts: bool = False
     # It took receipts that may have been queued before the audit began.
@@ -85,9 +87,9 @@ class Fold(Struct):
         if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
             return True
         if half.side is RECEIVED and not half.delivered_before:
-            # It may be the late receipt of a folded send, or its send may have been in a backlog.
+            # It may be the receipt of any send in the fold: late, from a backlog, or in time.
             was_queued = half.sent_after is not None and half.sent_after <= self.latest
-            if self.net.count > 0 or was_queued:
+            if self.net.count > 0 or was_queued or half.earliest <= self.last_send + deadline:
                 return True
         start, end = self.reach(deadline)
         if half.recurs_until is not None:

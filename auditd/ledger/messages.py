@@ -110,7 +110,7 @@ class Ledger(BaseLedger):
         columns = evidence.residues, evidence.sizes, details, evidence.soft, given
         source = facts.sources.number(evidence.source) if evidence.source else 0
         before = table.counts()
-        table.set_horizon(facts.horizon + self.flow.usual_wait)
+        table.set_horizon(self._complete_until() + self.flow.usual_wait)
         all_flags = flags | raw_flag | given_flag
         if not (facts.at_least_once and self._retries.note(side, evidence)):
             all_flags |= facts.deadlines.table_flags
@@ -121,6 +121,15 @@ class Ledger(BaseLedger):
             facts.fold.note_sends(when)
         self._shedding.note_evidence(when.time)
         return before, table.counts()
+
+    def _complete_until(self) -> float:
+        """The horizon, unless a probe that went silent before it may yet bring its evidence."""
+        horizon = self.horizon
+        for side in self.coverage:
+            for span in side.open_spans:
+                if span.probe is not None:
+                    horizon = min(horizon, span.start)
+        return horizon
 
     def _spans_changed(self) -> None:
         facts = self._facts

@@ -90,7 +90,9 @@ class Shedding:
         self._folding.move_in(side, part)
         fold.include(shed.earliest, shed.latest)
         facts.forgetful = True
-        if side is RECEIVED and part.count:
+        if side is SENT:
+            fold.last_send = max(fold.last_send, shed.latest)
+        elif part.count:
             sends_known = facts.coverage[SENT].horizon
             fold.sends_known = max(fold.sends_known, sends_known)
             fold.has_old_receipts |= facts.deadlines.may_be_old(shed.earliest)

@@ -179,6 +179,7 @@ class Fold(Struct):
     cause: str | None = None
     detail: str = ""
     sends_known: float = -math.inf
+    last_send: float = -math.inf
 
 
 class Revision(Struct):

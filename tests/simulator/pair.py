@@ -229,6 +229,8 @@ class Pair:
                     ),
                 ]
             )
+            if message.recurs and message.possible()[1]:
+                first -= self._scenario.patience  # an unseen copy may have waited that long
         return self.around_the_dark(first, last)
 
     def in_plain_sight(self, message):

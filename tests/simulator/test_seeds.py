@@ -90,11 +90,15 @@ SEEDS = [
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
     (8201524, FIVE, "The oracle expected a finding to be revised after it had been compacted."),
+    (260246642, FIVE, "A heartbeat forgot its excuse while a silent probe could yet come back."),
+    (260248887, FIVE, "The oracle forgot that an unseen heartbeat may wait for all the patience."),
+    (8300480, FIVE, "Receipts lost their marks while the journal was replayed."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
     (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
     # Folds and windows
+    (8400430, FIVE, "A receipt did not join the fold, though that had taken its send."),
     (8204537, FIVE, "A late retraction did not join the fold that had its send."),
     (7300977, QUEUES, "A fold did not balance with a finding and a later part together."),
     (7303535, QUEUES, "A folded heartbeat's receipt was taken for the late one of another."),
