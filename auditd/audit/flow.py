@@ -117,7 +117,9 @@ class FlowAudit:
             self.note(Event("reloaded" if before else "daemon_started", away, now))
         for coverage, why in self._new:
             end, starting = now + ALLOWANCE, coverage.starting
-            coverage.add_blind_span(Span(-math.inf, end, why, end, starting, gap=not starting))
+            coverage.add_blind_span(
+                Span(-math.inf, end, why, end, starting, affects_overall=not starting)
+            )
         own = [tap for spec, tap in taps.items() if spec.flow == self.name]
         for name, point in self.settings.points.items():
             if point.tapped:

@@ -230,5 +230,5 @@ def _tally(old: _Old) -> Tally:
         doubts=int(overall == "inconclusive" or old["grave"]),
         missing=max(0, both["lost"] - both["late"]),
     )
-    tally.best = "match" if both["delivered"] else "pending" if overall == "pending" else "idle"
+    tally.baseline = "match" if both["delivered"] else "pending" if overall == "pending" else "idle"
     return tally

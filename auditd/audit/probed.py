@@ -236,7 +236,9 @@ class ProbedPoint(Point):
         why = self.explain(f"probe {probe.name} ended while other threads were recording")
         for feed in self.feeds:
             if feed.side is not RECEIVED:
-                span = Span(when.earliest, when.time, why, when.time, forgiven=True, gap=False)
+                span = Span(
+                    when.earliest, when.time, why, when.time, forgiven=True, affects_overall=False
+                )
                 feed.coverage.add_blind_span(span)
 
     def _count(self, batch: wire.Batch, contents: Contents, rules: Rules, when: When) -> str | None:

@@ -9,13 +9,19 @@ second finds it there, which makes a delivery. Nearly every message ends that wa
 kernel (`messages.py`).
 
 A half that stays alone becomes *overdue*: the other side has handed in all of its evidence up to a
-deadline later, and the other half was not among it. Three steps follow.
+deadline later, and the other half was not among it. The daemon calls `judge` many times a second,
+and `judge.py` then takes each overdue half through three steps.
 
 1. `table_facts.py` gathers what is known of the half.
 2. `rules.classify` gives it a *fate*: `Wait`, `Delivered`, `Dropped` or `Finding`. This is a pure
    function, and its rules read from top to bottom. Start there to learn why a message was reported
    as it was.
-3. `book.py` applies the fate. It is the only place that counts.
+3. `book.py` applies the fate. It is the only place that counts, and `report` in `base.py` hands
+   the counts out.
+
+Three things shape that fate more than any other. `coverage.py` knows how far each side's evidence
+has come, and when its point was blind. `deadlines.py` knows when a send's deadline starts. And
+`credit.py` explains what happens to copies of one payload, which cannot be told apart.
 
 A finding is not final. It stays in `open_findings.py`, where the missing half can still overturn
 it. When the times at which a point was blind change, `revisions.py` has it judged again.

@@ -34,7 +34,7 @@ _BATCH_SPREAD = 0.01
 class BaseLedger(ABC):
     def __init__(self, facts: Facts, now: float, room: int | None) -> None:
         """`room` is how many messages a finding may list, if that is not `max_named`."""
-        self.key, self.flow, self.coverage = facts.key, facts.flow, facts.coverage
+        self.key, self.flow, self.coverage = facts.fingerprint_key, facts.flow, facts.coverage
         self._facts, self._began = facts, now
         self._book = Book(facts, now, facts.flow.max_named if room is None else room)
         self._revisions = Revisions(facts, self._book)
@@ -57,7 +57,7 @@ class BaseLedger(ABC):
     def in_flight(self) -> int: ...
 
     @abstractmethod
-    def _judge(self) -> bool:
+    def _judge_due(self) -> bool:
         """Give what is overdue its fate. True means that there is more to do at once."""
 
     @abstractmethod
@@ -155,9 +155,10 @@ class BaseLedger(ABC):
     def judge(self, now: float) -> bool:
         """Turn what is overdue into findings. True means that there is more to do at once."""
         self._notice_spans(now)
-        # The last verdicts may make a revision due, and the next report must not go without it.
-        revisions = self._revisions
-        return revisions.step(self._is_judged) or self._judge() or revisions.step(self._is_judged)
+        if self._revisions.step(self._is_judged) or self._judge_due():
+            return True
+        # Those verdicts may have made a revision due, and the next report must not go without it.
+        return self._revisions.step(self._is_judged)
 
     def _is_judged(self, time: float) -> bool:
         return self.horizon >= time and self._oldest()[0] > time
@@ -176,7 +177,7 @@ class BaseLedger(ABC):
             if (since := self.coverage[side].changed) is not None:
                 self.coverage[side].changed = None
                 self._spans_changed()
-                if self._facts.may_overturn(side, since):
+                if self._facts.bears_on_findings(side, since):
                     self._revisions.schedule(since, now)
 
     # The audit's start and end
@@ -236,23 +237,25 @@ class BaseLedger(ABC):
         verified_until, waits = self._progress(now, behind)
         reasons = self._reasons(waits)
 
-        best = status.best_status(tally.counts, in_flight)
+        baseline = status.baseline_status(tally.counts, in_flight)
         fault = status.has_fault(tally.counts, flow)
         due = min(self._facts.end, now - flow.deadline - flow.usual_wait)
         waiting = behind > 0 or self._passed_by(due)
-        interval = status.interval_status(best, fault=fault, doubt=bool(reasons), waiting=waiting)
+        interval = status.interval_status(
+            baseline, fault=fault, doubt=bool(reasons), waiting=waiting
+        )
         if behind and interval == "pending":
             reasons.append(f"the receiver is {in_flight:,} messages and {behind:,.1f} s behind")
         show_found = fault or tally.counts["unverified"] > 0
         tags = self._book.balance.close(open_prints, show_found=show_found)
 
         serial, outcomes = tally.serial, tally.outcomes
-        counts, findings, resolutions = tally.close(now, best)
-        doubt = bool(waits) or any(span.gap for span in self._spans())
+        counts, findings, resolutions = tally.close(now, baseline)
+        doubt = bool(waits) or any(span.affects_overall for span in self._spans())
         return Report(
             serial=serial,
             status=interval,
-            overall=status.overall_status(tally.best, tally.standing, doubt=doubt),
+            overall=status.overall_status(tally.baseline, tally.standing, doubt=doubt),
             reason="; ".join(reasons) or None,
             counts=counts,
             totals=tally.totals,
@@ -347,5 +350,7 @@ class BaseLedger(ABC):
         # On a quiet flow no message straddles the change, so the span alone is no gap.
         end = now + ALLOWANCE
         for coverage in self.coverage:
-            span = Span(-math.inf, end, doubt.sentence, end, coverage.starting, gap=False)
+            span = Span(
+                -math.inf, end, doubt.sentence, end, coverage.starting, affects_overall=False
+            )
             coverage.add_blind_span(span)

@@ -1,9 +1,11 @@
 """The one place that counts.
 
-The rules decide, and the book carries it out: `apply` counts a fate, and `undo` takes a finding
-back. Nothing else changes the tally, the open findings or the running fingerprints. Each send is
-therefore counted once: as delivered, as still open, in a finding, or as dropped for a harmless
-reason.
+Every count in a report, and every finding, is made by a method of the book. The rules decide, and
+the book carries it out: `apply` counts a fate, and `undo` takes a finding back. Each send is
+counted once: as delivered, as still open, in a finding, or as dropped for a harmless reason.
+
+Most deliveries need no rule, and so have no fate. Those are the matches that the table makes, and
+the windows and folds that balance. They are counted in bulk, with `count_delivered`.
 """
 
 from msgspec import structs
@@ -44,7 +46,7 @@ class Book:
     def __init__(self, facts: Facts, now: float, room: int) -> None:
         """`room` is how many messages a finding may list."""
         self._facts, self._findings, self._room = facts, facts.findings, room
-        self.tally, self.balance = Tally(serial_at(now), now), Balance(facts.key)
+        self.tally, self.balance = Tally(serial_at(now), now), Balance(facts.fingerprint_key)
         # The unnamed findings whose parts have changed since the last report.
         self.have_new_parts: set[UnnamedFinding] = set()
 
@@ -86,7 +88,7 @@ class Book:
         self.settle(fate)
 
     def settle(self, fate: Settled) -> None:
-        """Count a half that is no new fault, and that the fingerprints have been rid of already."""
+        """Count a half that was matched or dropped, and is out of the fingerprints already."""
         half = fate.half
         if isinstance(fate, Delivered):
             self._deliver(fate)
@@ -129,10 +131,10 @@ class Book:
         """
         if fate.kind == "corrupted":
             return self._record_change(fate, revised, supersedes)
-        half, whole = fate.half, fate.part_of
+        half, parent = fate.half, fate.part_of
         finding = NamedFinding(
             half,
-            whole.number if whole else 0,
+            parent.number if parent else 0,
             kind=fate.kind,
             affects_overall=fate.affects_overall,
             rests_on_span=fate.rests_on_span,
@@ -143,10 +145,10 @@ class Book:
             return self._record_late(finding, reason)
         self._report(finding, reason)
         self._findings.add(finding)
-        if whole is not None:
-            overdue = half.earliest >= whole.whole.last + self._facts.deadline
-            whole.whole.late |= overdue and not (half.inherits_excuse or half.retraction)
-            self._add_part(whole, half, half.copies)
+        if parent is not None:
+            is_late = half.earliest >= parent.whole.deadline_from + self._facts.deadline
+            parent.whole.late |= is_late and not (half.inherits_excuse or half.retraction)
+            self._add_part(parent, half, half.copies)
 
     def _record_change(self, fate: Finding, revised: bool, supersedes: bool) -> None:
         """The receipt is reported. The send is only kept, in case the receipt is another's."""
@@ -253,7 +255,9 @@ class Book:
     def _add_part(self, finding: UnnamedFinding, half: Half, copies: int) -> None:
         """Copies of a half join an unnamed finding, or leave it if their number is negative."""
         whole, is_send = finding.whole, half.side is SENT
-        part = fingerprint_of(self._facts.key, half.residue, copies if is_send else -copies)
+        part = fingerprint_of(
+            self._facts.fingerprint_key, half.residue, copies if is_send else -copies
+        )
         whole.net = whole.net * part
         whole.sends += copies if is_send else 0
         self._findings.touch(finding)
@@ -272,14 +276,14 @@ class Book:
 
     def report_late_window(self, copies: int, earliest: float, latest: float, reason: str) -> None:
         """A window balanced, but so many of its receipts came past the deadline."""
-        whole = Unnamed(Fingerprint(self._facts.key), earliest, latest, copies)
+        whole = Unnamed(Fingerprint(self._facts.fingerprint_key), earliest, latest, copies)
         self.tally.find(UnnamedFinding(whole, kind="late"), reason)
         self.tally.find(lost := UnnamedFinding(whole, kind="lost"), reason)
         self.tally.resolve(lost, copies, "late", self._room)
 
     def report_forgotten(self, copies: int, now: float, doubt: Doubt) -> None:
         """So many messages were open, and can no longer be matched."""
-        whole = Unnamed(Fingerprint(self._facts.key), now, now, copies)
+        whole = Unnamed(Fingerprint(self._facts.fingerprint_key), now, now, copies)
         self.tally.find(UnnamedFinding(whole, kind="unverified"), doubt.sentence)
 
     def check_balance(self, in_flight: list[Fingerprint], now: float) -> None:

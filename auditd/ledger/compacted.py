@@ -42,7 +42,7 @@ class CompactedFindings:
         self._count(finding, half.copies)
         self.may_have[half.side] = True
         summary = self.kinds.get(finding.kind) or self.kinds.setdefault(finding.kind, Compacted())
-        summary.last = max(summary.last, half.last)
+        summary.last = max(summary.last, half.deadline_from)
         if finding.serial >= self.acknowledged:
             summary.standing += half.copies
             summary.affecting += half.copies if finding.affects_overall else 0

@@ -2,7 +2,15 @@
 
 Evidence can be incomplete in two ways. It may not have come in yet, and the *horizon* says how far
 it has. Or the point may have been unable to see, and a *blind span* says when. The ledger waits for
-the first, and doubts for the second. The points of `auditd/audit` keep both up to date.
+the first, and doubts for the second.
+
+The points keep both up to date. For example, `audit/probed.py` does this when a probe goes silent:
+
+1. The horizon stays at the probe's last word, so nothing after that is overdue.
+2. After the probes' timeout, it opens a span from that word on, and lets the horizon move again.
+   What then lacks its other half is `unverified`.
+3. If another probe takes its place, the span ends. If the same one comes back with its evidence,
+   the span is retracted, and `revisions.py` has those findings judged again.
 """
 
 import math
@@ -10,8 +18,9 @@ from operator import attrgetter
 
 from msgspec import Struct
 
-# A blind span lasts this long after its point is back. Subscriptions take a moment to reach a
-# publisher, and one tap's copy of a message can trail the other's.
+# The slack, in seconds, wherever the times of two sources are compared. Subscriptions take a moment
+# to reach a publisher, and one tap's copy of a message can trail the other's. For the same reasons,
+# a point adds this to the end of each blind span that it closes.
 ALLOWANCE = 0.5
 # Past this, the oldest spans merge. That can only excuse more, never accuse.
 MAX_SPANS = 256
@@ -23,14 +32,13 @@ class Span(Struct):
     start: float
     end: float
     reason: str
-    # Its end, or the time at which it became known if that is later. A copy of a recurring payload
-    # from before this moment may match a half from after it, whose own copy is then left alone. The
-    # table hands the first copy's excuse over to that one, and cannot do so in hindsight.
+    # Its end, or the time at which it became known if that is later. From then on, the table gives
+    # credit to payloads that recur (`credit.py`). Until then, the span itself excuses their copies.
     handover: float
     # It lies before the pair's audit was first ready, so what it excuses is no flaw in the audit.
     forgiven: bool = False
     # It counts against `overall` by itself, until it is acknowledged.
-    gap: bool = True
+    affects_overall: bool = True
     # The silent probe that caused it. If that comes back, nothing was missed, and the span goes.
     probe: bytes | None = None
 
@@ -57,7 +65,7 @@ class Coverage(Struct):
         return [span for span in self.spans if span.end == math.inf]
 
     def overdue(self, deadline: float) -> float:
-        """A time by which the other side's copies have had a deadline for this side to see them."""
+        """The other side's copies whose evidence arrived by the returned time are overdue."""
         until = self.horizon - deadline
         return until if until >= self.deadlines_from else -math.inf
 
@@ -74,7 +82,8 @@ class Coverage(Struct):
         if len(self.spans) > MAX_SPANS:
             old, new = self.spans.pop(0), self.spans[0]
             new.start, new.end = min(old.start, new.start), max(old.end, new.end)
-            new.forgiven, new.gap = old.forgiven and new.forgiven, old.gap or new.gap
+            new.forgiven &= old.forgiven
+            new.affects_overall |= old.affects_overall
             new.probe = None
 
     def extend_blind_span(self, span: Span) -> None:
@@ -85,7 +94,7 @@ class Coverage(Struct):
                     max(other.end, span.end),
                     max(other.handover, span.handover),
                 )
-                other.gap = True
+                other.affects_overall = True
                 return self._note_change(span.start)
         self.add_blind_span(span)
 
@@ -110,7 +119,7 @@ class Coverage(Struct):
     def extend_start(self, born: float, end: float, now: float) -> bool:
         """Prolong the span in which the pair began, for a probe from before. False if none is."""
         for span in reversed(self.spans):
-            if span.start == -math.inf and not span.gap and born <= span.end:
+            if span.start == -math.inf and not span.affects_overall and born <= span.end:
                 span.end, span.handover = max(span.end, end), max(span.handover, now + ALLOWANCE)
                 self._note_change(born)
                 return True
@@ -133,7 +142,7 @@ class Coverage(Struct):
         """The spans that have ended no longer count against `overall`."""
         for span in self.spans:
             if span.end < math.inf:
-                span.gap = False
+                span.affects_overall = False
 
     def _note_change(self, time: float) -> None:
         self.spans.sort(key=attrgetter("handover"))

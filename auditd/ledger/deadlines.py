@@ -1,7 +1,9 @@
-"""When a send's deadline starts. This is the only difference that `patience` makes to the rules.
+"""When a send's deadline starts, with `patience` and without.
 
 On a plain bus it starts at once. A durable queue may hold a message for a long time without any
 fault, so there it starts when the receiver has got past the message, or when patience runs out.
+The two halves of such a message may be `deadline + patience` apart, so the rules that look for a
+partner reach that far.
 """
 
 from auditd.config import Flow
@@ -97,7 +99,7 @@ class WhenOvertaken(Deadlines):
             half.waited_until = min(self._overdue(), half.latest + self._patience)
             return
         # The table hands an excuse to every receipt within the patience of a blind span, in case
-        # its payload recurs. A payload that was sent just once does not.
+        # its payload recurs. One that was sent just once cannot recur, so it inherits no excuse.
         sends, receipts = self._table.facts(half.key).seen
         if sends == 1:
             half.inherits_excuse = False

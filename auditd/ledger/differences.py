@@ -60,7 +60,8 @@ def judge_differences(
         half = _explain(half, facts, book, revisions)
         if half.side is SENT and unconfirmed:
             unconfirmed[difference.residue] = half.soft  # for the same payload with another id
-        # Until now, it may have been known only for being in the finding that it has overturned.
+        # A payload is `known` if any other receipt or send of it was seen. The rules above were
+        # not told, as they would have taken the late receipt of a lost send for a duplicate.
         half.delivered_before, half.soft = difference.known, 0
         if half.copies:
             halves.append(half)
@@ -96,7 +97,7 @@ def _unconfirmed(window: Window, differences: list[Difference], facts: Facts) ->
     rest = window.net.copy()
     for difference in differences:
         if difference.label == window.label and difference.residue not in unsure:
-            rest /= fingerprint_of(facts.key, difference.residue, difference.copies)
+            rest /= fingerprint_of(facts.fingerprint_key, difference.residue, difference.copies)
     return [] if rest.empty else window.unconfirmed
 
 

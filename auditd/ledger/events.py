@@ -50,7 +50,7 @@ COUNTS = (
     "ambiguous",
     "repeated",
 )
-# From best to worst.
+# Over several intervals, each of these takes precedence over those before it.
 STATUSES = ("idle", "pending", "match", "inconclusive", "mismatch")
 
 

@@ -17,7 +17,7 @@ class Facts:
     """What every ledger knows. One that has a table of messages knows more: see `TableFacts`."""
 
     def __init__(self, key: Key, flow: Flow) -> None:
-        self.key, self.flow = key, flow
+        self.fingerprint_key, self.flow = key, flow
         self.deadline, self.patience = flow.deadline, flow.patience
         self.at_least_once = flow.at_least_once
         self.allows_duplicates = flow.duplicates == "allow"
@@ -48,8 +48,8 @@ class Facts:
         """Whether a message is remembered as delivered or discarded."""
         return False
 
-    def may_overturn(self, side: Side, earliest: float) -> bool:
-        """Whether evidence of this time could show an earlier finding to be no fault."""
+    def bears_on_findings(self, side: Side, earliest: float) -> bool:
+        """Whether news about a side, from this time on, could change any finding so far."""
         last = self.findings.last[side.other]
         if self.at_least_once and side is RECEIVED and last > -math.inf:
             return True  # a redelivery is in time whenever it comes
@@ -57,7 +57,10 @@ class Facts:
 
     def near(self, found: Half | Unnamed, earliest: float, latest: float) -> bool:
         """Whether what passed between these times is within a deadline of something found."""
-        return earliest < found.last + self.deadline and found.earliest <= latest + self.deadline
+        return (
+            earliest < found.deadline_from + self.deadline
+            and found.earliest <= latest + self.deadline
+        )
 
     def may_be_in_fold(self, half: Half) -> bool:
         """Whether the other half may be among the messages that were folded."""
@@ -74,11 +77,11 @@ class Facts:
             return None
         span = self.own_excuse(half)
         if span is None and half.inherits_excuse:
-            span = other_side.last_before(half.last)
+            span = other_side.last_before(half.deadline_from)
         if span is None and self.at_least_once and half.side is RECEIVED and not half.retraction:
             # Such a receipt may come at any time after its send, so any earlier span could hide
             # that. The audit's start does not count, or it would excuse every receipt for ever.
-            span = other_side.excuse(-math.inf, half.last)
+            span = other_side.excuse(-math.inf, half.deadline_from)
             return None if span is None or span.forgiven else span
         if span is not None and span.forgiven and half.sent_once:
             # The audit's start could hide an earlier send of any payload. If that excused the
@@ -96,5 +99,5 @@ class Facts:
             if half.sent_after is not None:
                 earliest = min(earliest, half.sent_after)
         return self.coverage[half.side.other].excuse(
-            earliest, half.last + self.deadline, recurring=half.recurs_until is not None
+            earliest, half.deadline_from + self.deadline, recurring=half.recurs_until is not None
         )

@@ -94,7 +94,7 @@ class Fold(Struct):
         start, end = self.reach(deadline)
         if half.recurs_until is not None:
             end = self.handover if half.side is SENT else self.handover + deadline
-        return _overlaps(half.earliest, half.last, start, end)
+        return _overlaps(half.earliest, half.deadline_from, start, end)
 
 
 def _overlaps(earliest: float, latest: float, start: float, end: float) -> bool:

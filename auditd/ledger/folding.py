@@ -26,7 +26,7 @@ class Folding:
     def widen(self, when: When) -> Fold:
         """There is no room for messages of this time. This opens the fold if need be."""
         facts = self._facts
-        fold = facts.fold = facts.fold or Fold(Fingerprint(facts.key))
+        fold = facts.fold = facts.fold or Fold(Fingerprint(facts.fingerprint_key))
         fold.widen(when, facts.deadline)
         self._widened()
         return fold
@@ -83,7 +83,7 @@ class Folding:
         ]
         rest = fold.net.copy()
         for key in keys:
-            rest /= fingerprint_of(facts.key, key[:RESIDUE_BYTES], waiting[key].copies)
+            rest /= fingerprint_of(facts.fingerprint_key, key[:RESIDUE_BYTES], waiting[key].copies)
         if not rest.empty:
             return False
         for discard in map(waiting.pop, keys):

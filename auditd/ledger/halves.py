@@ -1,7 +1,8 @@
 """What a ledger judges: sends and receipts that lack their other halves.
 
 These types hold facts only. What the rules make of them is in `fates.py`. All times are on the
-audit's clock, and say when messages passed, not when their evidence arrived.
+audit's clock, and say when messages passed. The table's own entry, `Half.copy`, also has the `time`
+at which the evidence arrived. That is never earlier, and it decides when a half is overdue.
 """
 
 import math
@@ -55,7 +56,7 @@ class Half(Struct, gc=False):
     # Copies of a payload that recurs cannot be told apart, so this one may stand for any other
     # that passed up to this time. None means that the payload does not recur.
     recurs_until: float | None = None
-    # An earlier copy of its payload had an excuse, but then matched a half that may be this one's.
+    # An earlier copy of its payload has left it an excuse, as `credit.py` explains.
     inherits_excuse: bool = False
     # It passed while copies of its payload had no ids. One of those may have taken its other half,
     # and left it one with another id.
@@ -76,8 +77,8 @@ class Half(Struct, gc=False):
         return self.mark is not None and self.mark.startswith(UNSEEN)
 
     @property
-    def last(self) -> float:
-        """The last moment at which its deadline may have started."""
+    def deadline_from(self) -> float:
+        """When its deadline started, at the latest. Usually that is when it passed."""
         last = self.latest if self.recurs_until is None else self.recurs_until
         return last if self.waited_until is None else max(last, self.waited_until)
 
@@ -117,8 +118,8 @@ class Unnamed(Struct):
     horizon: float = -math.inf
 
     @property
-    def last(self) -> float:
-        """The last moment at which its deadline may have started."""
+    def deadline_from(self) -> float:
+        """When its deadline started, at the latest."""
         return self.latest if self.until is None else self.until
 
 

@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import NO_TAG, Copy, When
-from auditd.ledger import rules
+from auditd.ledger import credit, rules
 from auditd.ledger.book import Book
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
-from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Harmless, Settled, Wait
+from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Settled, Wait
 from auditd.ledger.given_ids import GivenIds
-from auditd.ledger.halves import Half, without_id
+from auditd.ledger.halves import Half
 from auditd.ledger.revisions import Revisions
 from auditd.ledger.rules.earlier import completes_in_time, may_complete_finding
 from auditd.ledger.rules.numbers import completes_by_number
@@ -56,13 +56,13 @@ class Judge:
         if not facts.open_by_id[side.other].catch_up(4 * STEP):
             return True
         for at, copy in enumerate(overdue):
-            if not self._judge(facts.half(side, copy)):
+            if not self._judge_one(facts.half(side, copy)):
                 if side is SENT and facts.patience:
                     self._judge_overtaken(overdue[at + 1 :], until)
                 return False
         return len(overdue) == STEP
 
-    def _judge(self, half: Half) -> bool:
+    def _judge_one(self, half: Half) -> bool:
         """False means that it stays open for now."""
         fate = self._revisions.ask(rules.classify, half, self._facts)
         if not isinstance(fate, Wait):
@@ -85,7 +85,7 @@ class Judge:
             ):
                 half = facts.half(SENT, send)
                 if not facts.may_be_in_fold(half):
-                    self._judge(half)
+                    self._judge_one(half)
 
     def _tidy(self, side: Side, until: float) -> None:
         """Bring the facts up to date, and let go of those that no open copy needs any more."""
@@ -150,7 +150,7 @@ class Judge:
     def overturn_by_number(self, unseen: Evidence, when: When) -> Evidence:
         """The same for unseen sends, which meet the findings that have their marks."""
         facts = self._facts
-        if not facts.may_overturn(SENT, when.earliest):
+        if not facts.bears_on_findings(SENT, when.earliest):
             return unseen
         assert unseen.details is not None
         kept = bytearray(b"\1" * len(unseen))
@@ -185,12 +185,11 @@ class Judge:
 
     def _carry_out(self, fate: Settled) -> None:
         half, partner = fate.half, fate.partner
-        is_fault = isinstance(fate, Finding) and not fate.arrived_late
-        if is_fault:
-            if partner is None:
-                self._use_up_doubts(half)
-        else:
-            self._remember(fate)
+        is_undelivered = isinstance(fate, Finding) and not fate.arrived_late
+        if not is_undelivered:
+            credit.remember(fate, self._facts)
+        elif partner is None:
+            self._use_up_doubts(half)
         is_matched = partner is not None or fate.overturns is not None
         self._close(half, is_matched)
         if partner is not None:
@@ -198,7 +197,11 @@ class Judge:
         self._book.apply(fate)
         if half.side is RECEIVED and isinstance(fate, Delivered) and half.recurs_until is None:
             self._facts.deadlines.progress.note_audited_receipt(half.latest)
-        if half.side is SENT and fate.overturns and not (is_fault or isinstance(fate, Dropped)):
+        if (
+            half.side is SENT
+            and fate.overturns
+            and not (is_undelivered or isinstance(fate, Dropped))
+        ):
             # Its receipts may have been reported under its own key, or under one without an id.
             for key in dict.fromkeys((half.key, fate.overturns.finding.half.key)):
                 self._revisions.note_send(key)
@@ -216,40 +219,7 @@ class Judge:
         facts = self._facts
         if half.side is SENT and half.recurs_until is not None:
             facts.unconfirmed.forget_match(half)
-        if half.inherits_excuse and facts.own_excuse(half) is None:
-            has_own = self._table.facts(half.key).credit[half.side]
-            key = half.key if has_own else without_id(half.key)
-            self._table.amend(key, half.side, -1, False, half.latest)
+        credit.spend(half, facts)
         if half.doubt is not None and half.doubt.cause is Cause.QUEUED_BEFORE:
             assert half.copy is not None
             facts.deadlines.progress.note_old_receipt(half.copy.time)
-
-    def _remember(self, fate: Settled) -> None:
-        """Note in the table that a payload is accounted for, so that a second receipt shows.
-
-        A half that had an excuse, and matched all the same, may have taken the other half of a
-        later copy of its payload. The table then hands its excuse on, as credit.
-        """
-        facts, amend, half = self._facts, self._table.amend, fate.half
-        other = fate.overturns.finding.half if fate.overturns else fate.partner
-        is_delivery = not isinstance(fate, Dropped)
-        if other is None:
-            if isinstance(fate, Delivered) or _is_discard(fate):
-                amend(half.key, half.side, 0, True, half.latest)
-        elif other.residue != half.residue:  # they have one mark, and the send's payload is made up
-            receipt = other if half.side is SENT else half
-            amend(receipt.key, RECEIVED, 0, True, half.latest)
-        elif fate.partner is not None:  # one of them has no id, so it is the payload that counts
-            facts.uneven_ids |= is_delivery
-            credit = facts.own_excuse(half) is not None
-            latest = max(half.latest, other.latest)
-            amend(without_id(half.key), half.side, credit, is_delivery, latest)
-        elif is_delivery:
-            for each in (half, other):
-                amend(half.key, each.side, facts.own_excuse(each) is not None, True, half.latest)
-            if other.key != half.key:  # a retry may come under either key
-                amend(other.key, other.side, 0, True, other.latest)
-
-
-def _is_discard(fate: Settled) -> bool:
-    return isinstance(fate, Dropped) and fate.reason is Harmless.DISCARDED

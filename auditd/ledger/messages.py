@@ -67,7 +67,7 @@ class Ledger(BaseLedger):
         book.balance.seen[side].add_residues(evidence.residues)
         if self._order is not None and in_turn:
             self._order.add(side, evidence, when)
-        if facts.may_overturn(side, when.earliest):
+        if facts.bears_on_findings(side, when.earliest):
             evidence = self._judging.overturn(side, evidence, when)
 
         is_fresh = when.time - when.earliest <= MAX_TIMED_AGE
@@ -150,7 +150,7 @@ class Ledger(BaseLedger):
         return self._facts.key_of(residue, given_id)
 
     def _note_discarded(self, discard: Half) -> None:
-        self._table.amend(discard.key, SENT, 0, True, discard.latest)
+        self._facts.account_for(discard.key, discard.latest)
 
     # For a tap that follows sequence numbers. `rules/numbers.py` says what unseen sends are.
 
@@ -197,7 +197,7 @@ class Ledger(BaseLedger):
 
     # Judging
 
-    def _judge(self) -> bool:
+    def _judge_due(self) -> bool:
         if self._judging.collect_late():
             return True
         more = False

@@ -1,6 +1,6 @@
 """The findings that later evidence may yet overturn, and the ways to look them up.
 
-Their memory is bounded. The newest are kept whole here, and older ones go to `compacted.py`.
+Their memory is bounded. The newest are kept in full here, and older ones go to `compacted.py`.
 """
 
 import math
@@ -26,7 +26,7 @@ from auditd.ledger.halves import Half, without_id
 from auditd.protocol import marks
 
 # As many as a stored finding lists. One takes about 700 bytes, and twice that with aliases.
-MAX_WHOLE = 100_000
+MAX_KEPT = 100_000
 # Unnamed findings that are kept of one window, or of folds. Each new half is held against them all.
 MAX_UNNAMED = 16
 # Copies of one payload that passed within this many seconds share a finding, so that a lost stream
@@ -44,7 +44,7 @@ class OpenFindings:
         self.numbered = 0  # the number of the newest
         # For each side, the latest time at which one of its halves passed.
         self.last = [-math.inf, -math.inf]
-        self._limit = min(MAX_WHOLE, max_tracked)
+        self._limit = min(MAX_KEPT, max_tracked)
         self._by_number: OrderedDict[int, OpenFinding] = OrderedDict()
         self._by_key: dict[bytes, list[NamedFinding]] = {}
         self._by_label: dict[int, dict[int, NamedFinding]] = {}
@@ -66,7 +66,7 @@ class OpenFindings:
     def get(self, number: int) -> OpenFinding | None:
         return self._by_number.get(number)
 
-    def is_whole(self, finding: OpenFinding) -> bool:
+    def is_kept(self, finding: OpenFinding) -> bool:
         """False once it is resolved or compacted. Any new finding may push the oldest one out."""
         return self._by_number.get(finding.number) is finding
 
@@ -98,7 +98,7 @@ class OpenFindings:
             half = finding.half
             if half.side is not side or finding.kind == MAYBE_LATE:
                 continue
-            if (since is not None and half.last <= since) or (fits and not fits(half)):
+            if (since is not None and half.deadline_from <= since) or (fits and not fits(half)):
                 continue
             if excused is None or not excused(finding):
                 return finding
@@ -156,7 +156,7 @@ class OpenFindings:
             self.last = [max(finding.whole.latest, last) for last in self.last]
         else:
             half = finding.half
-            if (last := half.last) > self.last[half.side]:
+            if (last := half.deadline_from) > self.last[half.side]:
                 self.last[half.side] = last
             if half.recurs_until is not None and self._merge(finding):
                 return
@@ -186,7 +186,7 @@ class OpenFindings:
         other.copies += half.copies
         other.latest, other.recurs_until = (
             max(other.latest, half.latest),
-            max(other.last, half.last),
+            max(other.deadline_from, half.deadline_from),
         )
         self.touch(earlier[-1])
         return True
@@ -197,7 +197,7 @@ class OpenFindings:
 
     def take(self, finding: OpenFinding, copies: int) -> None:
         """So many of its copies are resolved."""
-        if not self.is_whole(finding):
+        if not self.is_kept(finding):
             if isinstance(finding, NamedFinding):
                 self.compacted.take(finding, copies)
         elif copies < finding.subject.copies:

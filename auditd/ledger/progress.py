@@ -1,7 +1,11 @@
 """How far the receiver of a durable queue has got, for a flow with `patience`.
 
-A send is *overtaken* when a later one is delivered. Within one producer, "later" is exact: the
-table gives each copy a *place* in the order in which it was recorded.
+Say that order 1 is sent, and the consumer stalls for ten minutes. Nothing is lost so far, since the
+order may still be in the queue. Then the consumer takes order 2. Order 1 is now *overtaken*, so its
+deadline starts, and a deadline later it is `lost`.
+
+Within one producer, "later" is exact. Each copy has a *place*, which is the time at which its
+evidence arrived, raised by the least bit where that is needed to keep a batch in order.
 
 Between two producers, it is not. A producer records first and publishes afterwards, so the queue
 may hold their messages in another order, and a slow receiver can stretch a moment between the two
@@ -45,11 +49,11 @@ class Progress(Struct, dict=True):
     # What the earlier deliveries have overtaken: each source's sends before a place, and any
     # source's sends that had passed by a time.
     places: dict[int, float] = {}
-    passed: float = -math.inf
-    # Earlier values of `passed`, each after the time at which it held.
+    overtaken_until: float = -math.inf
+    # Earlier values of `overtaken_until`, each after the time at which it held.
     positions: list[tuple[float, float]] = []
     moved: float = -math.inf  # when the receiver last took something new from the queue
-    # The place of the first receipt that had a send, and whether others without sends came first.
+    # The time of the first receipt that had a send, and whether others without sends came first.
     first: float = math.inf
     had_backlog: bool = False
     # When the newest send passed, and when the newest one passed that has been delivered.
@@ -79,16 +83,16 @@ class Progress(Struct, dict=True):
         done = next((at for at, s in enumerate(self.steps) if s.until > until), len(self.steps))
         for step in self.steps[:done]:
             self.places[step.source] = max(step.place, self.places.get(step.source, -math.inf))
-            self.passed = max(self.passed, step.earliest)
+            self.overtaken_until = max(self.overtaken_until, step.earliest)
             if self._latest[step.source] is step:
                 del self._latest[step.source]
         del self.steps[:done]
         # The receiver is in a backlog if it has more to do, and all that it has taken is old.
-        has_more = self.moved > until or self.passed + _ROUNDING < self.last_sent
+        has_more = self.moved > until or self.overtaken_until + _ROUNDING < self.last_sent
         self.margin = deadline if has_more and self.last_delivered < until else 0.0
         when, position = self.positions[-1] if self.positions else (-math.inf, -math.inf)
-        if self.passed > position and until >= when + deadline / 4:
-            self.positions = [*self.positions[1 - _MAX_POSITIONS :], (until, self.passed)]
+        if self.overtaken_until > position and until >= when + deadline / 4:
+            self.positions = [*self.positions[1 - _MAX_POSITIONS :], (until, self.overtaken_until)]
 
     def note_audited_receipt(self, time: float) -> None:
         """The receiver has taken something that was sent during the audit."""
@@ -104,13 +108,13 @@ class Progress(Struct, dict=True):
 
     def overtaken(self, send: Copy) -> bool:
         if not send.source:  # taps read their publishers in turn, so their order is not the bus's
-            return send.latest + ALLOWANCE < self.passed
+            return send.latest + ALLOWANCE < self.overtaken_until
         own = self.places.get(send.source, -math.inf)
-        return send.time < own or send.latest + self.margin < self.passed
+        return send.time < own or send.latest + self.margin < self.overtaken_until
 
     def is_past(self, time: float) -> bool:
         """Whether all that was seen to pass by this time is overtaken, whoever saw it."""
-        return time + max(ALLOWANCE, self.margin) < self.passed
+        return time + max(ALLOWANCE, self.margin) < self.overtaken_until
 
     def position(self, time: float) -> float:
         """By this time, the receiver had got past all that was sent before the result."""

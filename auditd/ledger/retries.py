@@ -42,6 +42,6 @@ class Retries:
     def _account_for(self, residue: bytes) -> None:
         key = residue + NO_TAG
         if (send := self._table.head(SENT, key)) and not self._table.facts(key).delivered:
-            self._table.amend(key, SENT, 0, True, send.latest)
+            self._facts.account_for(key, send.latest)
             if len(self._awaited) < _MAX_AWAITED:
                 self._awaited.add(residue)

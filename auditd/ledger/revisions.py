@@ -3,6 +3,15 @@
 Blind spans change after the fact. A probe that was taken for dead comes back with all of its
 evidence, so its span is taken back, and what that excused is now a fault. Or the daemon learns that
 it was blind at a time for which it has reported faults, and those are now `unverified`.
+
+Either way the old finding is undone, and a new one is recorded. The log shows this:
+
+    from          to            the old finding   what the reader of the log sees
+    a fault       unverified    "withdrawn"       a resolution, and then the new finding
+    unverified    a fault       "superseded"      just the fault, whose reason is `REVISED`
+
+A fault that `supersedes` remembers that the reader has seen an `unverified` finding. If the fault
+is withdrawn before any report has had it, that earlier finding must be resolved in its place.
 """
 
 import math
@@ -16,7 +25,7 @@ from auditd.ledger.events import RECEIVED
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Delivered, Wait
 from auditd.ledger.findings import MAYBE_LATE, NamedFinding, OpenFinding, UnnamedFinding
-from auditd.ledger.halves import Half
+from auditd.ledger.halves import Half, Unnamed
 from auditd.ledger.rules.earlier import completes_finding, finding_discarded
 from auditd.ledger.rules.unnamed import balanced_with_others, unnamed_excuse, unnamed_verdict
 from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
@@ -45,7 +54,7 @@ class Revisions:
     def __init__(self, facts: Facts, book: Book) -> None:
         self._facts, self._book = facts, book
         self.pending: Revision | None = None
-        self._steps: Iterator[None] | None = None
+        self._steps: Iterator[bool] | None = None
 
     def schedule(self, since: float, now: float) -> None:
         if self.pending is not None:
@@ -58,21 +67,19 @@ class Revisions:
             if self.pending is None or not is_judged(self.pending.due):
                 return False
             self._steps = self._revise_since(self.pending.since)
-        for _ in self._steps:
+        if next(self._steps, False):
             return True
         self.pending = self._steps = None
         return False
 
-    def _revise_since(self, since: float) -> Iterator[None]:
+    def _revise_since(self, since: float) -> Iterator[bool]:
         findings, deadline = self._facts.findings, self._facts.deadline
-        recent = [
-            it for it in findings if max(it.subject.last, it.subject.latest) + deadline >= since
-        ]
+        recent = [it for it in findings if _last_moment(it.subject) + deadline >= since]
         for count, finding in enumerate(recent, 1):
-            if findings.is_whole(finding):  # or it has been resolved meanwhile
+            if findings.is_kept(finding):  # or it has been resolved meanwhile
                 self._revise(finding)
             if count % _STEP == 0:
-                yield
+                yield True  # there may be more
 
     def ask(self, rule: Callable[[Half, _Facts], _Fate], half: Half, facts: _Facts) -> _Fate:
         """What a rule says of a half, after any revision that it has to wait for."""
@@ -104,7 +111,7 @@ class Revisions:
     def _completes_other(self, finding: NamedFinding) -> bool:
         """While a receipt was excused, it was not taken for a late one. True if that settles it."""
         facts, receipt = self._facts, finding.half
-        while receipt.side is RECEIVED and facts.findings.is_whole(finding):
+        while receipt.side is RECEIVED and facts.findings.is_kept(finding):
             fate = self.ask(completes_finding, structs.replace(receipt), facts)
             if fate is None or isinstance(fate, Wait):
                 break
@@ -112,7 +119,7 @@ class Revisions:
             self._book.settle(fate)
             if isinstance(fate, Delivered):
                 self.note_send(receipt.key)
-        return not facts.findings.is_whole(finding)
+        return not facts.findings.is_kept(finding)
 
     def _has_changed(self, finding: OpenFinding, is_excused: bool) -> bool:
         """Whether a fault has gained an excuse, or an `unverified` finding has lost its own."""
@@ -129,7 +136,7 @@ class Revisions:
             receipt = finding.half
             if receipt.side is not RECEIVED or receipt.delivered_before or receipt.retraction:
                 continue
-            if not facts.findings.is_whole(finding):
+            if not facts.findings.is_kept(finding):
                 continue  # it was resolved along with an earlier one
             # Any doubt of its own was about whether the message had been sent.
             had_doubt = finding.kind == "unverified" and not (finding.rests_on_span or finding.link)
@@ -164,7 +171,7 @@ class Revisions:
         """
         changed, self._book.have_new_parts = self._book.have_new_parts, set()
         for finding in sorted(changed, key=lambda finding: finding.number):
-            is_open = self._facts.findings.is_whole(finding)
+            is_open = self._facts.findings.is_kept(finding)
             if is_open and (balanced := balanced_with_others(finding, self._facts)):
                 self._book.resolve_balanced(balanced)
 
@@ -175,3 +182,8 @@ class Revisions:
             if finding.whole.until is not None and earliest < finding.whole.horizon:
                 finding.whole.until = None
                 findings.touch(finding)
+
+
+def _last_moment(subject: Half | Unnamed) -> float:
+    """A fold takes in halves after its deadline has started, so either time can be the later."""
+    return max(subject.deadline_from, subject.latest)

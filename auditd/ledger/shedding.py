@@ -84,7 +84,7 @@ class Shedding:
         shed = self._table.shed(side, until, limit, start, end)
         if overload is not None:
             self._folding.widen(When(overload, shed.earliest, shed.latest))
-        fold, part = facts.fold, Fingerprint(facts.key)
+        fold, part = facts.fold, Fingerprint(facts.fingerprint_key)
         assert fold is not None
         part.add_residues(shed.residues)
         self._folding.move_in(side, part)

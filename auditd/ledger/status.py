@@ -5,7 +5,7 @@ from auditd.ledger.events import FAULTS, STATUSES
 from auditd.ledger.tally import Standing
 
 
-def best_status(counts: dict[str, int], in_flight: int) -> str:
+def baseline_status(counts: dict[str, int], in_flight: int) -> str:
     """The status of an interval against which nothing can be said."""
     if counts["delivered"]:
         return "match"
@@ -17,18 +17,18 @@ def has_fault(counts: dict[str, int], flow: Flow) -> bool:
     return any(counts[kind] for kind in FAULTS if kind not in allowed)
 
 
-def interval_status(best: str, *, fault: bool, doubt: bool, waiting: bool) -> str:
+def interval_status(baseline: str, *, fault: bool, doubt: bool, waiting: bool) -> str:
     """`waiting` means that some message is past its time, and has no verdict yet."""
     if fault:
         return "mismatch"
     if doubt:
         return "inconclusive"
-    return "pending" if waiting else best
+    return "pending" if waiting else baseline
 
 
-def overall_status(best: str, standing: Standing, *, doubt: bool) -> str:
-    """`best` is the best status of any interval. `doubt` is beside those that are standing."""
+def overall_status(baseline: str, standing: Standing, *, doubt: bool) -> str:
+    """`baseline` is the status if nothing stands against it. `doubt` is one that will pass."""
     against = (
-        "mismatch" if standing.faults else "inconclusive" if doubt or standing.doubts else best
+        "mismatch" if standing.faults else "inconclusive" if doubt or standing.doubts else baseline
     )
-    return max(against, best, key=STATUSES.index)
+    return max(against, baseline, key=STATUSES.index)

@@ -74,7 +74,7 @@ class Tally(Struct):
     standing: Standing = field(default_factory=Standing)
     unreported: Standing = field(default_factory=Standing)
     acknowledged: int = 0
-    best: str = "idle"
+    baseline: str = field(default="idle", name="best")
 
 
 # Findings. The history "findings" is a series of maps from numbers to these, or to None.
@@ -150,7 +150,7 @@ class Span(Struct):
     reason: str
     handover: float = field(name="mark")
     forgiven: bool = False
-    gap: bool = True
+    affects_overall: bool = field(default=True, name="gap")
     probe: bytes | None = None
 
 
@@ -246,7 +246,7 @@ class Step(Struct, array_like=True):
 class Progress(Struct):
     steps: list[Step] = []
     places: dict[int, float] = {}
-    passed: float = -math.inf
+    overtaken_until: float = field(default=-math.inf, name="passed")
     positions: list[tuple[float, float]] = []
     moved: float = -math.inf
     first: float = math.inf

@@ -53,7 +53,10 @@ def base_state(
         began,
         convert(tally, stored.Tally),
         convert(facts.coverage, list[stored.Coverage]),
-        [each.to_bytes() for each in (*prints, fold.net if fold else Fingerprint(facts.key))],
+        [
+            each.to_bytes()
+            for each in (*prints, fold.net if fold else Fingerprint(facts.fingerprint_key))
+        ],
         _stored_fold(fold) if fold else None,
         in_flight,
         stored.Findings(findings.numbered, list(findings.last), compacted),
@@ -66,11 +69,13 @@ def restore_facts(
     facts: Facts, state: stored.BaseState, histories: Mapping[str, list[bytes]]
 ) -> list[Fingerprint]:
     """Fill in all but the coverage. Returns the four running fingerprints."""
-    *prints, folded = (Fingerprint.from_bytes(facts.key, each) for each in state.fingerprints)
+    *prints, folded = (
+        Fingerprint.from_bytes(facts.fingerprint_key, each) for each in state.fingerprints
+    )
     facts.fold = _working_fold(state.fold, folded) if state.fold else None
     facts.unconfirmed = convert(state.unconfirmed, Unconfirmed)
     facts.discards = convert(state.discards, Discards)
-    findings = _decode_findings(histories.get("findings", []), facts.key)
+    findings = _decode_findings(histories.get("findings", []), facts.fingerprint_key)
     facts.findings.load(findings, state.findings.numbered, list(state.findings.last))
     compacted = convert(state.findings.compacted, dict[str, Compacted])
     facts.findings.compacted.load(compacted, histories.get("compacted", []))

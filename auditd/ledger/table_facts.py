@@ -63,9 +63,16 @@ class TableFacts(Facts):
     def is_accounted_for(self, key: bytes) -> bool:
         return self.table.facts(key).delivered
 
+    def account_for(self, key: bytes, seen: float) -> None:
+        """Remember a message as delivered or discarded, so that one more receipt is a duplicate.
+
+        This is the one method here that changes anything, and no rule calls it.
+        """
+        self.table.amend(key, SENT, 0, True, seen)
+
     def open_copies(self, side: Side) -> Fingerprint:
         """The fingerprint of all of a side's open copies."""
-        product = Fingerprint(self.key)
+        product = Fingerprint(self.fingerprint_key)
         self.table.feed(side, product.add_residues)
         return product
 
@@ -92,10 +99,12 @@ class TableFacts(Facts):
         if flags & SOFT:
             half.soft = 1
 
-        credit, (sends, receipts), delivered, early, last = self.table.facts(key)
-        half.delivered_before = delivered
-        if sends + receipts > 1:
-            half.recurs_until, half.inherits_excuse = min(arrived, last), credit[side] > 0
+        payload = self.table.facts(key)
+        half.delivered_before = payload.delivered
+        if sum(payload.seen) > 1:
+            # It is open, so another copy was seen that is not its own other half (`credit.py`).
+            half.recurs_until = min(arrived, payload.last)
+            half.inherits_excuse = payload.credit[side] > 0
         if self.keyed and (shared := self.table.facts(without_id(key))).delivered:
             # A copy without an id may have been any message with this payload, even this one.
             half.delivered_before = True
@@ -103,13 +112,14 @@ class TableFacts(Facts):
             reach = ALLOWANCE if side is SENT else ALLOWANCE + self.deadline
             half.mixed_up = earliest <= shared.last + reach
             if half.mixed_up:
-                half.recurs_until = max(half.last, min(arrived, shared.last))
+                half.recurs_until = max(half.deadline_from, min(arrived, shared.last))
         if self.keyed and side is SENT and self.discards.was_lent(key):
             half.mixed_up = True
         if flags & RETRACTION:
             half.retraction = True
         elif side is RECEIVED and half.delivered_before:
-            half.sent_once = sends == 1 and not early
+            # An `early` payload may have had one more send, in a blind span.
+            half.sent_once = payload.seen[SENT] == 1 and not payload.early
         self.deadlines.allow_for_backlog(half)
         return half
 

@@ -111,7 +111,7 @@ class Tally(Struct):
     # The findings of the reports before this serial have been acknowledged.
     acknowledged: int = 0
     # What `overall` is if nothing stands against it.
-    best: str = "idle"
+    baseline: str = "idle"
 
     def __post_init__(self) -> None:
         # A tally that an earlier release stored lacks the newer counts.
@@ -188,14 +188,14 @@ class Tally(Struct):
 
     def acknowledge(self) -> None:
         """Clear all that has been reported."""
-        self.acknowledged, self.best = self.serial, "idle"
+        self.acknowledged, self.baseline = self.serial, "idle"
         self.standing = structs.replace(self.unreported)
 
     def close(
-        self, now: float, best: str
+        self, now: float, baseline: str
     ) -> tuple[dict[str, int], list[ReportedFinding], list[Resolution]]:
-        """End an interval. `best` is what its status would be with nothing against it."""
-        self.best = max(self.best, best, key=STATUSES.index)
+        """End an interval. `baseline` is what its status would be with nothing against it."""
+        self.baseline = max(self.baseline, baseline, key=STATUSES.index)
         counts = self.counts
         findings = [self.findings[kind].as_finding(kind) for kind in KINDS if kind in self.findings]
         resolutions = [

@@ -71,7 +71,13 @@ class Window(Struct, eq=False):
             self.receipts = [*self.receipts[1 - _MAX_BATCHES :], batch]
 
     def keep_open(
-        self, side: Side, batch: tuple[bytes, int], when: When, unconfirmed: bytes, *, is_late: bool
+        self,
+        side: Side,
+        batch: tuple[bytes, int],
+        when: When,
+        unconfirmed: bytes,
+        *,
+        is_belated: bool,
     ) -> None:
         """That batch did not balance it, so note what is needed to judge and name it later."""
         self.last = when.time
@@ -79,7 +85,7 @@ class Window(Struct, eq=False):
             min(self.earliest, when.earliest),
             max(self.latest, when.latest),
         )
-        if is_late:
+        if is_belated:
             self.unread = min(self.unread, when.earliest)
         if unconfirmed and side is SENT:
             self.unconfirmed = [*self.unconfirmed, *split(unconfirmed)][:MAX_UNCONFIRMED]

@@ -66,19 +66,19 @@ class WindowLedger(BaseLedger):
         """
         self._arrive(when)
         self._reopen()
-        book, is_late = self._book, self._facts.may_overturn(side, when.earliest)
+        book, is_belated = self._book, self._facts.bears_on_findings(side, when.earliest)
         for label, change, retracted in changes:
             book.count_seen(side, change.count + retracted)
             book.count_retracted(side, retracted)
             book.balance.seen[side] *= change
             window = self._windows.pop(label, None) or Window.begin(label, self.key, when)
             window.count(side, change, when)
-            if side is SENT and is_late and not window.recheck:
+            if side is SENT and is_belated and not window.recheck:
                 window.recheck = bool(self.unexpected(label))
             if window.is_delivered:
                 self._deliver(window)
                 continue
-            window.keep_open(side, batch, when, unconfirmed, is_late=is_late)
+            window.keep_open(side, batch, when, unconfirmed, is_belated=is_belated)
             self._windows[label] = window
             if len(self._windows) > self._limit:
                 _, oldest = self._windows.popitem(last=False)
@@ -127,7 +127,7 @@ class WindowLedger(BaseLedger):
 
     # Judging
 
-    def _judge(self) -> bool:
+    def _judge_due(self) -> bool:
         self._reopen()
         deadline, cutoff = self.flow.deadline, self._facts.cutoff
         until = min(*(side.overdue(deadline) for side in self.coverage), cutoff + deadline)

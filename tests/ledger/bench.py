@@ -47,7 +47,7 @@ class Bench:
 
     def start_up(self, end):
         for side in (SENT, RECEIVED):
-            self.blind(side, -math.inf, end, "starting", forgiven=True, gap=False)
+            self.blind(side, -math.inf, end, "starting", forgiven=True, affects_overall=False)
 
     def both(self, *messages):
         self.send(*messages)

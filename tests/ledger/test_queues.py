@@ -296,7 +296,7 @@ def test_repeated_sends_redeliveries_and_replays_are_no_fault():
     bench.send(b"a", b"a", b"b")
     bench.receive(b"a", b"b", b"b")
     bench.report(100)
-    bench.blind(SENT, bench.now - 1, bench.now - 0.5, gap=False)
+    bench.blind(SENT, bench.now - 1, bench.now - 0.5, affects_overall=False)
     bench.receive(b"a", b"b")
     bench.send(b"b", b"b", b"b")
     assert bench.faults() == {"repeated": 3, "duplicated": 2}

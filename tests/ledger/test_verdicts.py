@@ -141,7 +141,7 @@ def test_a_fold_that_comes_late_withdraws_the_findings_of_its_time():
 @restarts
 @pytest.mark.parametrize(("passed", "outcome"), [(1, "withdrawn"), (None, "late")])
 def test_findings_past_the_limit_keep_their_keys(monkeypatch, passed, outcome, restart):
-    monkeypatch.setattr(open_findings, "MAX_WHOLE", 5)
+    monkeypatch.setattr(open_findings, "MAX_KEPT", 5)
     bench = Bench(id="frame:0", max_named=100)
     bench.send(*numbered(30))
     bench.report(DEADLINE)

@@ -33,19 +33,24 @@ from auditd.ledger.table_facts import TableFacts
 
 
 def classify(half: Half, facts: TableFacts) -> Fate:
-    """The fate of an overdue half. The first rule that applies decides."""
+    """The fate of an overdue half. The first rule that applies decides.
+
+    The surest explanations come first: the same payload, then the application's own word, and only
+    then a sequence number, a fold or an id. Each comment says what a rule needs in order to apply,
+    so a plain lost message goes straight to the last line.
+    """
     return (
-        meets_finding(half, facts)
-        or pairs_by_payload(half, facts)
-        or was_discarded(half, facts)
-        or is_repeated_send(half, facts)
-        or awaits_deadline(half, facts)
-        or completes_finding_of_other_id(half, facts)
-        or may_be_no_message(half)
-        or revives_send(half, facts)
-        or pairs_by_number(half, facts)
-        or belongs_in_fold(half, facts)
-        or pairs_by_id(half, facts)
+        meets_finding(half, facts)  # an earlier finding with its payload
+        or pairs_by_payload(half, facts)  # given ids on only some copies
+        or was_discarded(half, facts)  # a discard
+        or is_repeated_send(half, facts)  # at-least-once delivery
+        or awaits_deadline(half, facts)  # patience
+        or completes_finding_of_other_id(half, facts)  # given ids on only some copies
+        or may_be_no_message(half)  # a soft copy
+        or revives_send(half, facts)  # a discard, or an unconfirmed send
+        or pairs_by_number(half, facts)  # sequence numbers
+        or belongs_in_fold(half, facts)  # a fold
+        or pairs_by_id(half, facts)  # its id on the other side
         or accuse(with_doubt(half, facts), facts)
     )
 

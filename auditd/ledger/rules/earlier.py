@@ -25,7 +25,7 @@ def completes_finding(half: Half, facts: Facts) -> Fate | None:
 
 
 def completes_finding_of_other_id(half: Half, facts: Facts) -> Fate | None:
-    """It is mixed up, so it completes a finding just as if it had no id."""
+    """Copies without ids passed at its time (`Half.mixed_up`), so its own id is ignored."""
     return completes_as(half, without_id(half.key), facts) if half.mixed_up else None
 
 
@@ -105,7 +105,10 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
 def _is_stale(finding: NamedFinding, facts: Facts) -> bool:
     """Whether a send is `unverified` for a blind span that has been taken back since."""
     send = finding.half
-    if not finding.rests_on_span or facts.coverage[RECEIVED].horizon < send.last + facts.deadline:
+    if (
+        not finding.rests_on_span
+        or facts.coverage[RECEIVED].horizon < send.deadline_from + facts.deadline
+    ):
         return False
     return facts.excuse(send) is None
 

@@ -78,7 +78,7 @@ def unnamed_finding_for(half: Half, facts: Facts) -> UnnamedFinding | None:
         earliest = half.earliest
         if half.sent_after is not None and not half.delivered_before:
             earliest = half.sent_after  # its send may have waited in a backlog since then
-        if facts.near(finding.whole, earliest, half.last):
+        if facts.near(finding.whole, earliest, half.deadline_from):
             return finding
         # A window cannot tell whether a payload recurs, so it must assume that it does.
         is_of_its_window = half.label is not None and half.label == finding.whole.label
@@ -169,8 +169,8 @@ def _absorb(whole: Unnamed, findings: list[OpenFinding], facts: Facts) -> Unname
     whole = structs.replace(whole, net=_product(whole.net, findings, facts))
     for found in (finding.subject for finding in findings):
         whole.earliest = min(whole.earliest, found.earliest)
-        whole.latest = max(whole.latest, found.last)
-        whole.until = max(whole.last, found.last)
+        whole.latest = max(whole.latest, found.deadline_from)
+        whole.until = max(whole.deadline_from, found.deadline_from)
     return whole
 
 
@@ -200,5 +200,5 @@ def _product(net: Fingerprint, findings: Sequence[OpenFinding], facts: Facts) ->
         if isinstance(finding, UnnamedFinding):
             net *= finding.whole.net
         else:
-            net *= fingerprint_of(facts.key, finding.half.residue, _net_count(finding))
+            net *= fingerprint_of(facts.fingerprint_key, finding.half.residue, _net_count(finding))
     return net

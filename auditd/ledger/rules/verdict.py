@@ -103,7 +103,7 @@ def _changes_finding(half: Half, facts: Facts) -> Finding | None:
     """
     if half.id is None or half.id_is_number or half.delivered_before or half.retraction:
         return None
-    if not facts.may_overturn(half.side, half.earliest):
+    if not facts.bears_on_findings(half.side, half.earliest):
         return None
     kinds = ("lost" if half.side is RECEIVED else "unexpected", "unverified")
     for finding in facts.findings.called((half.side.other, half.id)):
