@@ -53,6 +53,7 @@ class KnownProbe(Struct):
     # The lowest and the highest label of its windows.
     labels: tuple[int, int] | None = None
     died: bool = False
+    born_by: float = math.inf  # no earlier than it was made
 
     @property
     def horizon(self) -> float:
@@ -141,8 +142,9 @@ class ProbedPoint(Point):
             if probe is None:
                 sent = max(self.flow.state.started, min(listened, self._listened_until(now)))
                 probe = KnownProbe(hello.name, 0, min(now, sent) - hello.age, now)
+                probe.born_by = now - hello.age
                 state.vacated = max(0, state.vacated - state.complete)
-                self._note_birth((probe.born, now - hello.age))
+                self._note_birth((probe.born, probe.born_by))
             else:
                 del state.past[hello.probe]
                 if not state.complete:
@@ -244,7 +246,9 @@ class ProbedPoint(Point):
     def _count(self, batch: wire.Batch, contents: Contents, rules: Rules, when: When) -> str | None:
         probe, error, in_turn = self.state.live[batch.probe], None, True
         if batch.records is not None and self.flow.settings.ordered:
-            speech = Speech(batch.probe, probe.name, batch.stamp, batch.records, *when)
+            speech = Speech(
+                batch.probe, probe.name, batch.stamp, batch.records, *when, probe.born_by
+            )
             in_turn = self.state.speakers.goes_on(speech)
         if labels := [change.label for changes in batch.windows[:1] for change in changes]:
             labels += probe.labels or ()

@@ -6,7 +6,8 @@ all that passed before them is known to be in. They are counted and matched at o
 check of their order waits.
 
 A probe follows another only if that has left, and their times do not overlap. A batch's times are
-only bounds, so a short overlap is allowed. Any other two probes have no common order.
+only bounds, so a short overlap is allowed if the second probe may have been made after the first
+one's last batch began. Any other two probes have no common order.
 """
 
 import math
@@ -37,6 +38,7 @@ class Speech(Struct):
     arrived: float
     earliest: float
     latest: float
+    born_by: float = math.inf  # its probe had been made by this time
 
     def __len__(self) -> int:
         return len(self.records.sizes) // 4
@@ -44,6 +46,8 @@ class Speech(Struct):
 
 class Speakers(Struct):
     present: bytes = b""  # the probe whose records were put in order last
+    # Its last batch passed between these times.
+    spoke_from: float = -math.inf
     spoke_until: float = -math.inf
     earlier: list[bytes] = []  # the speakers before it
     waiting: list[Speech] = []  # the earliest first
@@ -56,7 +60,7 @@ class Speakers(Struct):
     def goes_on(self, speech: Speech) -> bool:
         """True if these records simply come next. If not, they wait for their turn."""
         if speech.probe == self.present and not self.waiting:
-            self.spoke_until = speech.latest
+            self.spoke_from, self.spoke_until = speech.earliest, speech.latest
             return True
         own = (other.earliest for other in self.waiting if other.probe == speech.probe)
         speech.earliest = max([speech.earliest, *own])  # which keeps a probe's own order
@@ -77,7 +81,8 @@ class Speakers(Struct):
             follows = speech.probe == self.present or self._follows(speech, live)
             if speech.probe != self.present:
                 self.earlier = [*self.earlier[1 - _MAX_EARLIER :], self.present]
-            self.present, self.spoke_until = speech.probe, speech.latest
+            self.present = speech.probe
+            self.spoke_from, self.spoke_until = speech.earliest, speech.latest
             yield speech, follows
 
     def _is_due(self, speech: Speech, horizon: float, now: float, live: Container[bytes]) -> bool:
@@ -89,4 +94,5 @@ class Speakers(Struct):
     def _follows(self, speech: Speech, live: Container[bytes]) -> bool:
         if self.present in live or speech.probe in self.earlier:
             return False
-        return speech.earliest + ALLOWANCE >= self.spoke_until
+        overlap = ALLOWANCE if speech.born_by >= self.spoke_from else 0.0
+        return speech.earliest + overlap >= self.spoke_until

@@ -48,6 +48,10 @@ class Facts:
         """Whether a message is remembered as delivered or discarded."""
         return False
 
+    def last_seen(self, key: bytes) -> float:
+        """When the latest copy of a message passed, if that is remembered."""
+        return -math.inf
+
     def bears_on_findings(self, side: Side, earliest: float) -> bool:
         """Whether news about a side, from this time on, could change any finding so far."""
         last = self.findings.last[side.other]

@@ -33,6 +33,8 @@ class GivenIds:
         if evidence.given and evidence.gives_ids:
             facts.gives_ids[side] = True
             if all(facts.gives_ids) and not facts.keyed:
+                if self._has_delivered():
+                    facts.ignored_ids_until = when.latest
                 self._use()
         elif facts.keyed and not self._may_both_give():
             self._stop_using()
@@ -55,6 +57,10 @@ class GivenIds:
             return given, 0
         # A table that has used ids would go on doing so. The flag lets it add them later.
         return None, 0 if 0 in given else GIVEN
+
+    def _has_delivered(self) -> bool:
+        tally = self._book.tally
+        return bool(tally.counts["delivered"] or tally.totals["delivered"])
 
     def _may_both_give(self) -> bool:
         tally = self._book.tally

@@ -27,6 +27,7 @@ from auditd.ledger.fates import Delivered, Wait
 from auditd.ledger.findings import MAYBE_LATE, NamedFinding, OpenFinding, UnnamedFinding
 from auditd.ledger.halves import Half, Unnamed
 from auditd.ledger.rules.earlier import completes_finding, finding_discarded
+from auditd.ledger.rules.harmless import was_discarded
 from auditd.ledger.rules.unnamed import balanced_with_others, unnamed_excuse, unnamed_verdict
 from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
 
@@ -95,7 +96,7 @@ class Revisions:
             is_excused = facts.excuse(finding.half) is not None
         if not self._has_changed(finding, is_excused):
             return
-        if not is_excused and isinstance(finding, NamedFinding) and self._completes_other(finding):
+        if not is_excused and isinstance(finding, NamedFinding) and self._is_explained(finding):
             return
         was_reported = finding.supersedes or finding.serial < book.tally.serial
         supersedes = was_reported and not is_excused
@@ -108,17 +109,21 @@ class Revisions:
         else:
             book.record(accuse(finding.half, facts), revised=not is_excused, supersedes=supersedes)
 
-    def _completes_other(self, finding: NamedFinding) -> bool:
-        """While a receipt was excused, it was not taken for a late one. True if that settles it."""
-        facts, receipt = self._facts, finding.half
-        while receipt.side is RECEIVED and facts.findings.is_kept(finding):
-            fate = self.ask(completes_finding, structs.replace(receipt), facts)
+    def _is_explained(self, finding: NamedFinding) -> bool:
+        """While it had an excuse, a half took no lost send or discard that another might need.
+
+        It may do so now. True means that this has settled it.
+        """
+        facts, half = self._facts, finding.half
+        rule = completes_finding if half.side is RECEIVED else was_discarded
+        while facts.findings.is_kept(finding):
+            fate = self.ask(rule, structs.replace(half), facts)
             if fate is None or isinstance(fate, Wait):
                 break
             self._book.undo(finding, fate.half.copies, "withdrawn")
             self._book.settle(fate)
             if isinstance(fate, Delivered):
-                self.note_send(receipt.key)
+                self.note_send(half.key)
         return not facts.findings.is_kept(finding)
 
     def _has_changed(self, finding: OpenFinding, is_excused: bool) -> bool:

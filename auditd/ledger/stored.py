@@ -265,6 +265,7 @@ class TableFacts(Struct):
     uneven_ids: bool = False
     has_keyed: bool = False
     last_without_id: float = -math.inf
+    ignored_ids_until: float = -math.inf
 
 
 class LatePair(Struct, array_like=True):

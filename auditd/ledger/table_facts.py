@@ -37,6 +37,8 @@ class TableFacts(Facts):
         self.gives_ids, self.keyed = [False, False], False
         # It is keyed or has been, so findings and discards may have ids in their keys.
         self.has_keyed = False
+        # Until this time it matched copies whatever their ids, as one side had yet to give any.
+        self.ignored_ids_until = -math.inf
         # The last copy without an id arrived by this time.
         self.last_without_id = -math.inf
         # A message has had an id on one side alone, though both sides give ids.
@@ -62,6 +64,10 @@ class TableFacts(Facts):
 
     def is_accounted_for(self, key: bytes) -> bool:
         return self.table.facts(key).delivered
+
+    def last_seen(self, key: bytes) -> float:
+        payload = self.table.facts(key)
+        return payload.last if any(payload.seen) else -math.inf
 
     def account_for(self, key: bytes, seen: float) -> None:
         """Remember a message as delivered or discarded, so that one more receipt is a duplicate.
@@ -105,16 +111,8 @@ class TableFacts(Facts):
             # It is open, so another copy was seen that is not its own other half (`credit.py`).
             half.recurs_until = min(arrived, payload.last)
             half.inherits_excuse = payload.credit[side] > 0
-        if self.keyed and (shared := self.table.facts(without_id(key))).delivered:
-            # A copy without an id may have been any message with this payload, even this one.
-            half.delivered_before = True
-            half.inherits_excuse |= shared.credit[side] > 0
-            reach = ALLOWANCE if side is SENT else ALLOWANCE + self.deadline
-            half.mixed_up = earliest <= shared.last + reach
-            if half.mixed_up:
-                half.recurs_until = max(half.deadline_from, min(arrived, shared.last))
-        if self.keyed and side is SENT and self.discards.was_lent(key):
-            half.mixed_up = True
+        if self.keyed:
+            self._allow_for_copies_without_ids(half, arrived)
         if flags & RETRACTION:
             half.retraction = True
         elif side is RECEIVED and half.delivered_before:
@@ -122,6 +120,21 @@ class TableFacts(Facts):
             half.sent_once = payload.seen[SENT] == 1 and not payload.early
         self.deadlines.allow_for_backlog(half)
         return half
+
+    def _allow_for_copies_without_ids(self, half: Half, arrived: float) -> None:
+        """A copy without an id may have been any message with this payload, even this one."""
+        bare = self.table.facts(without_id(half.key))
+        reach = ALLOWANCE if half.side is SENT else ALLOWANCE + self.deadline
+        if bare.delivered:
+            half.delivered_before = True
+            half.inherits_excuse |= bare.credit[half.side] > 0
+            half.mixed_up = half.earliest <= bare.last + reach
+            if half.mixed_up:
+                half.recurs_until = max(half.deadline_from, min(arrived, bare.last))
+        elif self.forgetful:  # the table may have had such copies, and forgotten them
+            half.mixed_up = half.earliest <= self.ignored_ids_until + reach
+        if half.side is SENT and self.discards.was_lent(half.key):
+            half.mixed_up = True
 
     def name(self, half: Half, detail: object) -> None:
         """Fill in a half's id, preview and mark from what its evidence had."""

@@ -265,7 +265,7 @@ class Oracle:
             lost += 1  # and so it may be with a retraction
         if (message.recurs or len(message.receipts) > 1) and (unawaited or given_up):
             # Another copy stood in for one that was not yet known. Its receipt may have an excuse.
-            lost += counts["late"] + counts["unverified"]
+            lost += counts["late"] + max(0, counts["unverified"])
         if message.may_repeat and len({p.payload for p in records}) > 1:
             lost = max(lost, counts["corrupted"])  # whatever became of its other copies
         if message.recurs and message.missed and lost:

@@ -29,6 +29,7 @@ SEEDS = [
     (44017, FIVE, "The oracle forgot that a receipt looks late until its gap shows."),
     (46702, FIVE, "The oracle told copies of one body apart, of which the tap had missed one."),
     (8206136, FIVE, "A duplicate was taken for the late receipt of an earlier count's number."),
+    (8500000, FIVE, "A changed receipt was taken for the late one of an earlier count."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -40,6 +41,7 @@ SEEDS = [
     (3922, FIVE, "Order went unchecked while a probe was silent, and then was a match."),
     (7296, FIVE, "The late copy of a slow heartbeat made other messages look overtaken."),
     (1301, FIVE, "A report came between the last verdict and the revision that it made due."),
+    (8404773, FIVE, "Two senders that ran together had both left, and seemed to take turns."),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
     (332, FIVE, "A discard from before the receiver's first id counted for every id."),
@@ -62,6 +64,9 @@ SEEDS = [
     (8207125, FIVE, "A retry without an id was lost, though a receipt with one had come."),
     (8301575, FIVE, "A receipt whose loss another had withdrawn took a later send's place."),
     (8302710, FIVE, "A duplicate with an id was taken for an old message."),
+    (8403157, FIVE, "A receipt was taken for a late one, though a send without an id was open."),
+    (8404156, FIVE, "A full table forgot that copies had been matched without their ids."),
+    (8404313, FIVE, "The same."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -97,6 +102,7 @@ SEEDS = [
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
     (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
+    (8401476, FIVE, "A discard withdrew an old doubt, and its own send was lost."),
     # Folds and windows
     (8400430, FIVE, "A receipt did not join the fold, though that had taken its send."),
     (8204537, FIVE, "A late retraction did not join the fold that had its send."),
@@ -106,6 +112,7 @@ SEEDS = [
     (8110152, QUEUES, "A fold with a lost send was forgiven for its extra receipts."),
     (8112181, QUEUES, "A fold made an earlier one late, though their halves passed together."),
     (8103815, QUEUES, "A window's last heartbeat was a duplicate, and no part of its finding."),
+    (260248054, FIVE, "The oracle counted a finding that was never logged as less than none."),
 ]
 
 

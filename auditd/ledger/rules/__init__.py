@@ -27,7 +27,7 @@ from auditd.ledger.rules.harmless import (
     was_discarded,
 )
 from auditd.ledger.rules.numbers import may_fill_gap, pairs_by_number
-from auditd.ledger.rules.partners import pairs_by_id, pairs_by_payload
+from auditd.ledger.rules.partners import open_with_same_payload, pairs_by_id, pairs_by_payload
 from auditd.ledger.rules.verdict import accuse
 from auditd.ledger.table_facts import TableFacts
 
@@ -56,9 +56,10 @@ def classify(half: Half, facts: TableFacts) -> Fate:
 
 
 def meets_finding(half: Half, facts: TableFacts) -> Fate | None:
-    """It completes a finding. A receipt that may fill a gap in the numbers is not yet late."""
-    rule = completes_in_time if may_fill_gap(half, facts) else completes_finding
-    return rule(half, facts)
+    """It completes a finding. A receipt is not late while it may be in time for another send."""
+    if may_fill_gap(half, facts) or open_with_same_payload(half, facts):
+        return completes_in_time(half, facts)
+    return completes_finding(half, facts)
 
 
 def explain_difference(half: Half, facts: Facts) -> Fate | None:

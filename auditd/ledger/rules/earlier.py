@@ -86,6 +86,8 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
     if receipt.side is SENT or (finding := _find(receipt, None, facts)) is None:
         return None
     send = finding.half
+    if send.key != receipt.key and _has_arrived_under_its_id(receipt, facts):
+        return None  # it is a duplicate, and no receipt of a send without an id
     recurs = receipt.recurs_until is not None or send.recurs_until is not None
     if recurs and facts.excuse(receipt):
         return None  # it may as well belong to a later send of this payload that was not seen
@@ -100,6 +102,11 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
     if receipt.retraction or send.retraction:
         return Dropped(receipt, Harmless.RETRACTED, overturns=overturn)
     return Delivered(receipt, overturns=overturn, late=True)
+
+
+def _has_arrived_under_its_id(receipt: Half, facts: Facts) -> bool:
+    has_id = receipt.key != without_id(receipt.key)
+    return has_id and not receipt.mixed_up and facts.is_accounted_for(receipt.key)
 
 
 def _is_stale(finding: NamedFinding, facts: Facts) -> bool:
@@ -149,4 +156,9 @@ def finding_discarded(discard: Half, facts: Facts) -> NamedFinding | None:
         finding = next((it for name in names for it in reversed(facts.findings.called(name))), None)
     if finding is None or finding.kind == REPLACED or finding.half.earliest > discard.latest:
         return None
+    if (
+        finding.kind == "unverified"
+        and facts.last_seen(discard.key) > finding.half.deadline_from + facts.deadline
+    ):
+        return None  # that send may have arrived unseen, and the discard be of a later one
     return finding

@@ -14,6 +14,8 @@ from auditd.ledger.fates import Awaited, Delivered, Fate, Wait
 from auditd.ledger.findings import NamedFinding
 from auditd.ledger.halves import Half
 from auditd.ledger.rules.earlier import completes_as, completes_finding
+from auditd.ledger.rules.partners import open_with_same_id
+from auditd.ledger.rules.verdict import changes_finding
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol import marks
 
@@ -40,6 +42,8 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
         return None
     if _has_just_been_received(half, facts):
         return None
+    if open_with_same_id(half, facts) or changes_finding(half, facts):
+        return None  # its own send was seen, with another payload
     # No send of its own time has its number, so it is the late receipt of an earlier one.
     for name in names:
         for finding in _findings_marked(half, name, facts):

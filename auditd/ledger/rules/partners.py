@@ -9,7 +9,7 @@ from auditd.ledger.fates import Awaited, Delivered, Dropped, Fate, Finding, Harm
 from auditd.ledger.halves import Half, without_id
 from auditd.ledger.rules.earlier import (
     completes_finding,
-    completes_finding_of_other_id,
+    completes_in_time,
     was_received_late,
 )
 from auditd.ledger.rules.verdict import late_verdict
@@ -19,11 +19,13 @@ from auditd.ledger.table_facts import TableFacts
 def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
     """The other side has the same payload, and ids cannot tell the two apart."""
     other_side = half.side.other
-    if not facts.keyed or (other := _open_with_same_payload(half, facts)) is None:
+    if (other := open_with_same_payload(half, facts)) is None:
         return None
     partner = facts.half(other_side, other)
     send, receipt = (half, partner) if half.side is SENT else (partner, half)
-    if completes_finding_of_other_id(receipt, facts):
+    if receipt.mixed_up and completes_in_time(
+        structs.replace(receipt, key=without_id(receipt.key)), facts
+    ):
         return None  # an older send lacks that receipt, and this one may yet get its own
     if not other.key.endswith(NO_TAG) and facts.may_yet_match(other_side, other):
         return Wait(Awaited.PARTNER)
@@ -34,14 +36,16 @@ def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
     return Delivered(half, partner)
 
 
-def _open_with_same_payload(half: Half, facts: TableFacts) -> Copy | None:
+def open_with_same_payload(half: Half, facts: TableFacts) -> Copy | None:
+    if not facts.keyed:
+        return None
     other_side = half.side.other
     if half.key.endswith(NO_TAG):
         return facts.open_by_id[other_side].with_given_id(half.residue)
     if other := facts.table.head(other_side, without_id(half.key)):
         return other
     # Both have ids, and those differ. That proves nothing if the send is mixed up.
-    if not half.delivered_before:
+    if not (half.delivered_before or half.mixed_up):
         return None
     if (other := facts.open_by_id[other_side].with_given_id(half.residue)) is None:
         return None

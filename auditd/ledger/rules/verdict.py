@@ -15,7 +15,7 @@ from auditd.ledger.rules.unnamed import unnamed_finding_for
 
 def accuse(half: Half, facts: Facts) -> Finding:
     """The finding for a half that has no other half."""
-    return _changes_finding(half, facts) or verdict(half, facts)
+    return changes_finding(half, facts) or verdict(half, facts)
 
 
 def verdict(half: Half, facts: Facts) -> Finding:
@@ -95,7 +95,7 @@ def _predates_audit(half: Half, span: Span, facts: Facts) -> bool:
     return half.sent_after is not None and half.sent_after <= span.end and not half.delivered_before
 
 
-def _changes_finding(half: Half, facts: Facts) -> Finding | None:
+def changes_finding(half: Half, facts: Facts) -> Finding | None:
     """A finding of its own time has its id with another payload, so the two are one change.
 
     That finding was made before the evidence of this half came, or the two would have been
