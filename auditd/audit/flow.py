@@ -185,9 +185,11 @@ class FlowAudit:
         `whole` is for the flow that replaces this one, and is the last call.
         """
         encode = msgspec.msgpack.Encoder(enc_hook=Fingerprint.to_bytes).encode
-        entries, histories = {}, {}
+        entries, histories, version = {}, {}, migration.FORMAT_WITHOUT_IDS
         for point, ledger in self.ledgers.items():
             entry = _LedgerEntry(self._shapes[point], ledger.state())
+            if isinstance(entry.state, LedgerState) and entry.state.table_facts.has_keyed:
+                version = migration.FORMAT
             entries[point] = msgspec.Raw(encode(entry))
         for name, gatherer in self.gatherers.items():
             if whole:
@@ -197,7 +199,7 @@ class FlowAudit:
         probed = {name: point.state for name, point in self.probed.items()}
         self._parts.state.saved = now
         return StoredFlow(
-            encode(_Stored(migration.FORMAT, entries, probed, self._parts.state, self._retired)),
+            encode(_Stored(version, entries, probed, self._parts.state, self._retired)),
             histories,
             whole=sum(history.whole for history in histories.values()) == len(self.gatherers),
         )

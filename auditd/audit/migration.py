@@ -1,4 +1,4 @@
-"""Reads a flow that was stored in format 1.
+"""The formats of a stored flow, and how one of format 1 is read.
 
 That format knew when evidence arrived and not when messages passed, so the one stands in for the
 other. It kept no findings that could be withdrawn, but it did count what each payload was owed.
@@ -28,9 +28,11 @@ from auditd.ledger.fold import Fold
 from auditd.ledger.halves import Half, Unnamed
 from auditd.ledger.tally import Listing, Standing, Tally
 
-FORMAT = 3
-# Format 2 lacks only some histories, and a ledger reads either.
-_READABLE = (2, FORMAT)
+# Format 4 has longer keys for messages with given ids (`kernel/table/records.py`). A flow without
+# those is stored as format 3, which the daemons of an earlier release in its cluster can take over.
+FORMAT, FORMAT_WITHOUT_IDS = 4, 3
+# Format 2 lacks only some histories, and a ledger reads all three as they are.
+_READABLE = (2, FORMAT_WITHOUT_IDS, FORMAT)
 
 _Old: TypeAlias = dict[str, Any]
 _OLD_ITEM = struct.Struct("<16sddIiBBB")
@@ -57,8 +59,10 @@ class _Version(msgspec.Struct):
 
 def upgrade(stored: StoredFlow, flow: Flow, key: Key) -> StoredFlow:
     """The flow in a format that ledgers read. Raises ValueError if it is damaged."""
-    if msgspec.msgpack.decode(stored.state, type=_Version).format in _READABLE:
+    if (version := msgspec.msgpack.decode(stored.state, type=_Version).format) in _READABLE:
         return stored
+    if version > FORMAT:
+        raise ValueError(f"a flow has format {version}, and this version reads up to {FORMAT}")
     try:
         old = msgspec.msgpack.decode(stored.state)
         ledgers, saved = {}, 0.0

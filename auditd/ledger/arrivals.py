@@ -35,7 +35,7 @@ class Arrivals:
     def __init__(self, facts: TableFacts) -> None:
         self._facts = facts
         self._table = kernel.Table(0, math.inf, [])
-        self._table.use_ids()
+        self._table.use_ids(facts.fingerprint_key.p)
         self.copies = OpenCopies(self._table, facts.describer)
         # Copies of a payload that have different given ids count as different payloads.
         self.by_id = False

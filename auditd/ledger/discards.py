@@ -14,7 +14,7 @@ from msgspec import Struct, structs
 
 from auditd.kernel.residues import RESIDUE_BYTES
 from auditd.ledger.doubt import Cause, Doubt
-from auditd.ledger.halves import Half, without_id
+from auditd.ledger.halves import Half, fitting_keys, without_id
 from auditd.protocol import marks
 
 # Payloads whose discards are kept. They are all stored at each report, which then takes 4 MB.
@@ -103,8 +103,7 @@ class Discards(Struct, dict=True):
         """Those with the message's own key first, and then those where one has no id."""
         if not self.waiting:
             return []
-        keys = dict.fromkeys((key, without_id(key)))
-        own = [self.waiting[each] for each in keys if each in self.waiting]
+        own = [self.waiting[each] for each in fitting_keys(key) if each in self.waiting]
         return own + self._called(key[:RESIDUE_BYTES]) if key == without_id(key) else own
 
     def _marked_like(self, send: Half) -> list[Discard]:

@@ -11,7 +11,7 @@ from msgspec import Struct, structs
 
 from auditd.fingerprint import Fingerprint
 from auditd.kernel.residues import RESIDUE_BYTES
-from auditd.kernel.table.records import NO_TAG, Copy
+from auditd.kernel.table.records import NO_TAG, Copy, old_key
 from auditd.ledger.doubt import Doubt
 from auditd.ledger.events import Side
 from auditd.protocol.marks import UNSEEN
@@ -20,7 +20,7 @@ from auditd.protocol.marks import UNSEEN
 class Half(Struct, gc=False):
     """Copies of one message on one side. Only a window has more than one in a half."""
 
-    # The residue of its payload, and then a tag for the id that the application gave it, if any.
+    # The residue of its payload, and then what stands for its given id, if it has one.
     key: bytes
     side: Side
     # It passed at some moment between these two.
@@ -126,3 +126,11 @@ class Unnamed(Struct):
 def without_id(key: bytes) -> bytes:
     """The key that the same payload has when no id was given."""
     return key[:RESIDUE_BYTES] + NO_TAG
+
+
+def fitting_keys(key: bytes) -> tuple[bytes, ...]:
+    """The keys under which a message's finding or discard may be kept, the most exact first.
+
+    It may have been stored by an earlier release, or made of a copy that had no id.
+    """
+    return tuple(dict.fromkeys((key, old_key(key), without_id(key))))

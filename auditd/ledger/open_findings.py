@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from msgspec import structs
 
 from auditd.kernel.residues import RESIDUE_BYTES, split
-from auditd.kernel.table.records import NO_TAG
+from auditd.kernel.table.records import NO_TAG, old_key
 from auditd.ledger.compacted import CompactedFindings
 from auditd.ledger.events import Side
 from auditd.ledger.findings import (
@@ -22,7 +22,7 @@ from auditd.ledger.findings import (
     OpenFinding,
     UnnamedFinding,
 )
-from auditd.ledger.halves import Half, without_id
+from auditd.ledger.halves import Half, fitting_keys, without_id
 from auditd.protocol import marks
 
 # As many as a stored finding lists. One takes about 700 bytes, and twice that with aliases.
@@ -88,8 +88,7 @@ class OpenFindings:
         One without an id fits any id, and with `any_id` the reverse holds too. Copies of a payload
         cannot be told apart, so one that is `excused` is given only if there is no other.
         """
-        plain = without_id(key)
-        keys = (key,) if key == plain else (key, plain)
+        keys = fitting_keys(key)
         groups: list[Iterable[NamedFinding]] = [self._by_key.get(each, ()) for each in keys]
         if any_id:
             groups.append(self.called(key[:RESIDUE_BYTES]))
@@ -108,7 +107,9 @@ class OpenFindings:
     def has(self, key: bytes, side: Side, any_id: bool) -> bool:
         """False if `find` is sure to find nothing. That is much cheaper to learn."""
         by_key = self._by_key
-        if key in by_key or (not key.endswith(NO_TAG) and without_id(key) in by_key):
+        if key in by_key:
+            return True
+        if not key.endswith(NO_TAG) and (old_key(key) in by_key or without_id(key) in by_key):
             return True
         if any_id and by_key and self.called(key[:RESIDUE_BYTES]):
             return True

@@ -1,4 +1,4 @@
-"""A ledger as it is stored, in state format 3.
+"""A ledger as it is stored, in state formats 3 and 4.
 
 The names, order and defaults of the fields here are the format. Users have it on their disks and in
 their clusters, so a field may be added with a default, but none may be changed or removed. Where

@@ -25,9 +25,9 @@ from auditd.state import folder as files
 from auditd.state.faults import Damaged
 from auditd.state.interface import MAX_FINDING_BYTES, OUTCOMES, RESOLVED, StoredClock, StoredFinding
 
-FORMAT = 3
+FORMAT = 4
 # Older ones that it reads. A file becomes of the present format with its first checkpoint.
-_OLDER_FORMATS = (1, 2)
+_OLDER_FORMATS = (1, 2, 3)
 _APPLICATION_ID = 0x62617564  # "baud"
 # In `meta`, before the name of each flow that has gone back, as with a backup, and has not been
 # stored since.

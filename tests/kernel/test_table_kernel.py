@@ -5,6 +5,8 @@ import random
 
 import pytest
 
+from auditd import Key
+from auditd.fingerprint.primes import divisor_chance, is_prime
 from auditd.kernel.residues import pack, split
 from auditd.kernel.table import table_py as twin
 from auditd.kernel.table.records import (
@@ -15,6 +17,7 @@ from auditd.kernel.table.records import (
     PLACED,
     RAW,
     RETRACTION,
+    SHORT_KEY,
     TIMED,
     When,
     key_on,
@@ -23,6 +26,16 @@ from auditd.kernel.table.records import (
 kernel = pytest.importorskip("auditd.kernel.table.table_c", reason="the C kernel is not built")
 
 BOUNDS = [0.01, 0.1, 1.0]
+P = 2**127 - 25
+# The first two have one tag. The others have each width, and each path through a residue.
+IDS = ["costarring", "liquid", "", "0", "é€😀", "\ud800", "é" * 9, "x" * 200, "€" * 700]
+
+
+def random_key(rng, residue, ids):
+    """One without an id, an old key, or one with an id."""
+    given = rng.choice(ids)
+    old = residue + twin._tag(given)
+    return rng.choice([residue + NO_TAG, old, old + twin._id_residue(given, P)])
 
 
 def outcome(table, name, args):
@@ -38,13 +51,13 @@ def outcome(table, name, args):
 
 def random_call(rng, alphabet, now, keyed):
     side, residue = rng.randrange(2), pack([rng.choice(alphabet)])
-    key = residue + rng.choice([NO_TAG, twin._tag("0")])
+    key = random_key(rng, residue, IDS[:4])
     window = now - rng.random(), rng.randrange(40)
     count = rng.randrange(60)
     batch = (
         pack(rng.choices(alphabet, k=count)),
         rng.randbytes(4 * count),
-        rng.choice([None, [rng.choice([None, "0", "é€😀", str(n)]) for n in range(count)]]),
+        rng.choice([None, [rng.choice([None, *IDS[:5], str(n)]) for n in range(count)]]),
         rng.choice([None, bytes(rng.choices([0, 1], k=count))]),
         rng.choice([None, bytes(rng.choices([0, 1], k=count))]) if keyed or side else None,
     )
@@ -63,7 +76,7 @@ def random_call(rng, alphabet, now, keyed):
         ("shed", (side, *window, now - 4 * rng.random(), now - rng.random())),
         ("set_marks", (*marks, now - 3)),
         ("set_horizon", (rng.choice([now - 3 * rng.random(), math.inf]),)),
-        ("key", (residue, rng.choice([None, "", "é€😀"]))),
+        ("key", (residue, rng.choice([None, *IDS]))),
         ("take_late", ()),
         ("earliest", ()),
         ("feed", (side,)),
@@ -80,8 +93,9 @@ def random_call(rng, alphabet, now, keyed):
 def queue_call(rng, alphabet, now):
     """Sends and receipts come from few payloads, so that the fronts are often equal."""
     side, count = rng.randrange(2), rng.randrange(6)
-    key = key_on(side, pack([rng.choice(alphabet[:3])]) + rng.choice([NO_TAG, twin._tag("id")]))
-    batch = pack(rng.choices(alphabet[:3], k=count)), bytes(4 * count), ["id"] * count, None
+    key = key_on(side, random_key(rng, pack([rng.choice(alphabet[:3])]), IDS[:2]))
+    ids = rng.choices(IDS[:2], k=count)
+    batch = pack(rng.choices(alphabet[:3], k=count)), bytes(4 * count), ids, None
     batch += (bytes(rng.choices([0, 0, 1], k=count)),)
     return rng.choice(
         [
@@ -136,9 +150,9 @@ def test_random_calls(seed):
     tables, now, log = [twin.Table(*shape), kernel.Table(*shape)], 0.0, Log()
     for step in range(600):
         now += rng.choice([0, 0.005, 0.05, 0.3])
-        call = ("use_ids", ()) if step == 350 else random_call(rng, alphabet, now, step > 350)
+        call = ("use_ids", (P,)) if step == 350 else random_call(rng, alphabet, now, step > 350)
         if queues:
-            call = ("use_ids", ()) if step == 0 else queue_call(rng, alphabet, now)
+            call = ("use_ids", (P,)) if step == 0 else queue_call(rng, alphabet, now)
         for name, args in (call, ("counts", ()), ("reached", ())):
             expected, got = (outcome(table, name, args) for table in tables)
             assert got == expected, name
@@ -149,7 +163,7 @@ def test_random_calls(seed):
             loaded = [module.Table(*shape) for module in (twin, kernel)]
             for table in loaded:
                 if queues or step >= 350:
-                    table.use_ids()
+                    table.use_ids(P)
                 log.load(table)
             assert contents(loaded[0]) == contents(loaded[1]) == contents(tables[1])
         if step % 200 == 100:
@@ -168,9 +182,77 @@ def test_changes_that_leave_nothing_to_store_do_not_end_a_dump(module):
     assert [table.dump_open(False, 1, repr)[0] for _ in range(4)] == [*keys, b""]
 
 
+def keyed(module, p=P, history=5):
+    (table := module.Table(history, 1.0, BOUNDS)).use_ids(p)
+    return table
+
+
+def add(table, side, *ids, flags=0):
+    """Copies of one payload. Returns how many were delivered."""
+    count = len(ids)
+    columns = pack([1] * count), bytes(4 * count), list(ids), None, b"\1" * count
+    return table.add(side, *columns, When(0, 0, 0), flags, 0)
+
+
+def with_old_key(module, given, flags=0):
+    """A table that has loaded one open send as state format 3 stored it."""
+    key = pack([1]) + twin._tag(given)
+    copy = COPY.pack(key_on(0, key) if flags else key, 0, 0, 0, 0, 0, 0, 0)
+    (table := keyed(module, history=0 if flags else 1)).load_open(b"", b"", copy, [given])
+    return table
+
+
+@pytest.mark.parametrize("module", [twin, kernel])
+def test_ids_with_one_tag_neither_match_nor_leave_the_queues_together(module):
+    assert twin._tag("costarring") == twin._tag("liquid")
+    table, queues = keyed(module), keyed(module)
+    assert [add(table, 0, "costarring"), add(table, 1, "liquid", "costarring")] == [0, 1]
+    assert [copy.detail for copy in table.oldest(1, 0, 5)] == ["liquid"]
+    add(queues, 0, "costarring", flags=APART)
+    add(queues, 1, "liquid", flags=APART)
+    queues.strip()
+    assert queues.counts().open == (1, 1)
+
+
+@pytest.mark.parametrize("module", [twin, kernel])
+def test_ids_collide_no_more_often_than_the_bound(module):
+    """With primes of 10 bits, each of them can be tried."""
+    primes = [n for n in range(2**9, 2**10) if is_prime(n)]
+    tables = [keyed(module, p) for p in primes]
+    # The last two are the same bytes in memory, in different widths.
+    for pair in (("costarring", "liquid"), ("", "\0"), ("ab", "\u6261")):
+        keys = ([table.key(pack([1]), given)[SHORT_KEY:] for given in pair] for table in tables)
+        collisions = sum(one == other for one, other in keys)
+        assert collisions / len(primes) <= divisor_chance(3 + 64 + 128, 10) < 1
+
+
+@pytest.mark.parametrize("module", [twin, kernel])
+def test_an_id_is_read_as_a_message_is(module):
+    for given in ("", "7", "order 1017", "é" * 300):
+        residue = Key(P, 0).residue(given.encode("latin-1"))
+        assert keyed(module).key(pack([1]), given)[SHORT_KEY:] == pack([residue | 1 << 127])
+
+
+@pytest.mark.parametrize("module", [twin, kernel])
+def test_an_old_key_serves_until_the_table_forgets_it(module):
+    table = with_old_key(module, "liquid")
+    assert add(table, 1, "liquid") == 1
+    assert table.facts(old := table.key(pack([1]), "liquid")).delivered and len(old) == SHORT_KEY
+    assert [add(table, side, "other") for side in (0, 1)] == [0, 1]
+    assert [add(table, 0, "liquid"), add(table, 1, "costarring")] == [0, 0]
+
+
+@pytest.mark.parametrize("module", [twin, kernel])
+def test_an_old_key_in_one_queue_serves_in_the_other(module):
+    add(queues := with_old_key(module, "liquid", APART), 1, "liquid", flags=APART)
+    queues.strip()
+    assert queues.counts().open == (0, 0)
+
+
 @pytest.mark.parametrize("module", [twin, kernel])
 def test_bad_columns_and_dumps_are_refused(module):
     residue, other = pack([1]), pack([2]) + NO_TAG
+    with_id = pack([2**127]) + twin._tag("0")
 
     def item(key=residue, last=0.0):
         return ITEM.pack(key, last, 0, 0, 1, 0, 0)
@@ -184,7 +266,11 @@ def test_bad_columns_and_dumps_are_refused(module):
         ("add", (0, residue, bytes(4), None, b"\0\0", None, When(0, 0, 0), 0, 0)),
         ("add", (0, residue, bytes(4), None, None, b"\0\0", When(0, 0, 0), 0, 0)),
         ("amend", (residue, 0, 1, False, 0.0)),
+        ("amend", (other + bytes(16), 0, 1, False, 0.0)),
         ("load_settled", (item()[1:],)),
+        ("load_settled", (item(with_id),)),
+        ("load_settled", (item(with_id) + bytes(16),)),
+        ("load_open", (with_id + b"\xff" * 15, b"", b"", [])),
         ("load_settled", (item(last=math.nan),)),
         ("load_open", (other[1:], b"", b"", [])),
         ("load_open", (other, b"", b"", [])),

@@ -107,7 +107,7 @@ def test_bad_state_is_explained_and_left_as_it_is(world):
         (lambda path: path.write_bytes(b"not SQLite" * 100), "damaged"),
         (lambda path: path.write_bytes(good[: len(good) // 2]), "damaged"),
         (lambda path: edit(path, "UPDATE flows SET data = substr(data, 2)"), "checksum"),
-        (lambda path: edit(path, "PRAGMA user_version = 4"), "newer"),
+        (lambda path: edit(path, "PRAGMA user_version = 5"), "newer"),
         (new_keys, "different key"),
     ]:
         path.write_bytes(good)

@@ -1,4 +1,15 @@
-"""What the table takes, returns and stores. Both of its twins use these."""
+"""What the table takes, returns and stores. Both of its twins use these.
+
+An item's key has one of three forms:
+
+    the payload's residue, NO_TAG                       a message without a given id
+    the payload's residue, a tag, the id's residue      a message with one
+    the payload's residue, a tag                        the same, as state format 3 stored it
+
+The id's residue is what tells ids apart, so two collide as rarely as two payloads do. The tag is a
+32-bit hash of the id with no secret in it. It serves to recognise the third form, an *old key*,
+whose id is often no longer known. An old key stands for each key that begins with it.
+"""
 
 import struct
 from typing import Any, NamedTuple
@@ -15,15 +26,25 @@ PLACED = 32
 # Only for `add`: the copies match nothing, as the lowest bit of their tag is their side.
 APART = 64
 
-# An item's key is a residue and then a tag: a hash of a given id, or else this.
 NO_TAG = bytes(4)
+# A key has this many bytes before the id's residue, which has 16. The top bit of that is always
+# set, so a key that ends with NO_TAG has no id.
+SHORT_KEY = 20
 # Sources that the table tells apart. 0 is none.
 MAX_SOURCES = 2**16
 
+# The records of a dump. Each starts with the short part of a key. If the key has an id's residue,
+# that follows the record, and the top bit of the payload's residue is set to say so.
+CLOSED = struct.Struct("<20s")
 # key, last, credit of each side, copies seen on each side, delivered + 2 * early
 ITEM = struct.Struct("<20sdIIBBB")
 # key, time, seconds back to earliest, seconds back to latest, size, source, side, flags
 COPY = struct.Struct("<20sdffIHBB")
+
+
+def old_key(key: bytes) -> bytes:
+    """The key that the same message had in state format 3."""
+    return key[:SHORT_KEY]
 
 
 def key_on(side: int, key: bytes) -> bytes:

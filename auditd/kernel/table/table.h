@@ -2,7 +2,7 @@
 #ifndef AUDITD_TABLE_H
 #define AUDITD_TABLE_H
 
-#include "../module.h"
+#include "../field/field.h"
 
 enum { TIMED = 1, SOFT = 2, RETRACTION = 4, RAW = 8, GIVEN = 16, PLACED = 32, APART = 64 };
 enum { SENT, RECEIVED };
@@ -13,13 +13,26 @@ enum { SENT, RECEIVED };
 #define NONE 0u
 #define MAX_RECORDS (1u << 30)
 
+/* No residue has this bit in its upper word, since the prime is below 2^127. */
+#define TOP_BIT (1ull << 63)
+
+/* records.py describes the forms of a key. */
 typedef struct __attribute__((packed)) {
     u64 residue[2];
     u32 tag;
+} short_key;
+
+typedef struct __attribute__((packed)) {
+    u64 low, high; /* with TOP_BIT, or both 0 if the key has none */
+} id_residue;
+
+typedef struct __attribute__((packed)) {
+    short_key start;
+    id_residue id;
 } item_key;
 
 typedef struct {
-    item_key key;
+    short_key key;
     u32 hash;
     double last;
     u32 credit[2], count; /* of open copies */
@@ -29,6 +42,7 @@ typedef struct {
     u8 seen[2];
     u8 state;
     u8 delivered : 1, early : 1;
+    u8 has_id : 1; /* the rest of its key is in the store's `ids` */
 } item;
 
 enum { FREE, LOOSE, OPEN, SETTLED }; /* LOOSE: indexed, but on no list */
@@ -43,9 +57,9 @@ typedef struct {
     u8 saved : 1, noted : 1; /* it is in a dump; its item is among the changes */
 } copy;
 
-/* What has happened to an item since its oldest copy was dumped. */
+/* What has happened to an item since its oldest copy was dumped. It is kept as a record. */
 typedef struct __attribute__((packed)) {
-    item_key key;
+    short_key key;
     u8 closed; /* that copy was, or else only the item's facts have changed */
 } change;
 
@@ -94,10 +108,12 @@ typedef struct {
 
 typedef struct {
     item *items;
+    id_residue *ids; /* beside each item, or NULL, so that a flow without ids pays nothing */
     copy *copies;
     slot *slots;
     pool item_pool, copy_pool;
     size_t mask, indexed, max_settled;
+    size_t old_keys; /* among the items. While there are none, no key is looked up twice */
     u64 salt[2];
     chain open[2], settled;
     u32 cursor[2][CURSORS + 1]; /* the last copy that each has returned */
@@ -106,24 +122,68 @@ typedef struct {
     double earliest; /* of the open copies, if it is known */
     int knows_earliest;
     struct {
-        change *all; /* at most two for each saved copy */
-        size_t dumped, count, capacity;
+        char *all;                     /* at most two for each saved copy */
+        size_t dumped, used, capacity; /* in bytes */
         int incomplete; /* there was no memory for one */
     } changes;
 } store;
 
+static inline item_key key_of(const store *s, const item *it) {
+    return (item_key){it->key, it->has_id ? s->ids[it - s->items] : (id_residue){0}};
+}
+
+static inline Py_ssize_t key_size(const item_key *key) {
+    return key->id.high ? sizeof(item_key) : sizeof(short_key);
+}
+
+/* Reads a key as Python has it. Returns 0 if it is none. */
+static inline int read_key(const void *packed, Py_ssize_t length, item_key *key) {
+    if (length != sizeof(short_key) && length != sizeof(item_key)) return 0;
+    key->id = (id_residue){0};
+    memcpy(key, packed, length);
+    return length == sizeof(short_key) || key->id.high & TOP_BIT;
+}
+
+/* The tags 0 and 1 are those of messages without ids. */
+static inline int has_old_key(const item *it) { return !it->has_id && it->key.tag > 1; }
+
+/* Writes a record that starts with a short key, and then any id. Returns where the next goes. */
+static inline char *put_record(char *to, const void *record, size_t size, id_residue id) {
+    memcpy(to, record, size);
+    if (!id.high) return to + size;
+    ((short_key *)to)->residue[1] ^= TOP_BIT;
+    memcpy(to + size, &id, sizeof id);
+    return to + size + sizeof id;
+}
+
+/* Reads the key of a record of this size. Returns where the next starts. */
+static inline const char *take_key(const char *record, size_t size, item_key *key) {
+    *key = (item_key){*(const short_key *)record};
+    if (!(key->start.residue[1] & TOP_BIT)) return record + size;
+    key->start.residue[1] ^= TOP_BIT;
+    memcpy(&key->id, record + size, sizeof key->id);
+    return record + size + sizeof key->id;
+}
+
 /* A short message is its own residue, so the salt keeps chosen ones from sharing a slot. */
 static inline u32 hash_of(const store *s, const item_key *key) {
-    u64 high = key->residue[1] ^ s->salt[1] ^ key->tag * 0x9e3779b97f4a7c15u;
-    unsigned __int128 m = (unsigned __int128)(key->residue[0] ^ s->salt[0]) * high;
+    u64 id = key->start.tag ^ key->id.low ^ key->id.high;
+    u64 high = key->start.residue[1] ^ s->salt[1] ^ id * 0x9e3779b97f4a7c15u;
+    u128 m = (u128)(key->start.residue[0] ^ s->salt[0]) * high;
     return (u32)((((u64)m ^ (u64)(m >> 64)) * 0x9e3779b97f4a7c15u) >> 32);
+}
+
+static inline int has_key(const store *s, u32 number, const item_key *key) {
+    const item *it = &s->items[number];
+    if (memcmp(&it->key, &key->start, sizeof it->key)) return 0;
+    return it->has_id ? !memcmp(&s->ids[number], &key->id, sizeof key->id) : !key->id.high;
 }
 
 static inline slot *slot_for(const store *s, const item_key *key, u32 hash) {
     for (size_t at = hash & s->mask;; at = (at + 1) & s->mask) {
         slot *here = &s->slots[at];
         if (!here->item) return here;
-        if (here->hash == hash && !memcmp(&s->items[here->item].key, key, sizeof *key)) return here;
+        if (here->hash == hash && has_key(s, here->item, key)) return here;
     }
 }
 
@@ -132,19 +192,53 @@ static inline PyObject *invalid(const char *why) {
     return NULL;
 }
 
+static inline u32 lookup(const store *s, const item_key *key) {
+    return slot_for(s, key, hash_of(s, key))->item;
+}
+
 static inline u32 find(const store *s, const void *packed, Py_ssize_t length) {
-    if (length != sizeof(item_key)) return NONE;
-    return slot_for(s, packed, hash_of(s, packed))->item;
+    item_key key;
+    return read_key(packed, length, &key) ? lookup(s, &key) : NONE;
+}
+
+/* Cuts a key down to its old one, if the table knows its message only by that. */
+static void follow_old_key(const store *s, item_key *key, int apart) {
+    if (!s->old_keys || key->start.tag <= 1) return;
+    item_key old = {key->start}, other_side = old;
+    other_side.start.tag ^= 1;
+    if ((lookup(s, &old) || (apart && lookup(s, &other_side))) && !lookup(s, key)) *key = old;
+}
+
+static inline u32 next_capacity(const pool *p) {
+    return p->capacity ? p->capacity + p->capacity / 2 : 64;
 }
 
 static int grow_pool(void **records, pool *p, size_t size) {
-    u32 capacity = p->capacity ? p->capacity + p->capacity / 2 : 64;
+    u32 capacity = next_capacity(p);
     void *grown = capacity <= MAX_RECORDS ? PyMem_RawRealloc(*records, capacity * size) : NULL;
     if (!grown) return -1;
     *records = grown;
     p->capacity = capacity;
     if (!p->used) p->used = 1;
     return 0;
+}
+
+static int size_ids(store *s, u32 capacity) {
+    id_residue *grown = PyMem_RawRealloc(s->ids, capacity * sizeof(id_residue));
+    if (grown) s->ids = grown;
+    return grown ? 0 : -1;
+}
+
+static int grow_items(store *s) {
+    if (s->ids && size_ids(s, next_capacity(&s->item_pool)) < 0) return -1;
+    return grow_pool((void **)&s->items, &s->item_pool, sizeof(item));
+}
+
+/* This comes before the first key with an id's residue is entered. */
+static inline int make_room_for_ids(store *s) {
+    if (s->ids || size_ids(s, s->item_pool.capacity) == 0) return 0;
+    PyErr_NoMemory();
+    return -1;
 }
 
 static int grow_index(store *s) {
@@ -165,8 +259,7 @@ static int grow_index(store *s) {
 
 /* Makes room for one more item and one more copy, so that nothing after it can fail. */
 static inline int reserve(store *s) {
-    if ((!s->item_pool.free && s->item_pool.used == s->item_pool.capacity &&
-         grow_pool((void **)&s->items, &s->item_pool, sizeof(item)) < 0) ||
+    if ((!s->item_pool.free && s->item_pool.used == s->item_pool.capacity && grow_items(s) < 0) ||
         (!s->copy_pool.free && s->copy_pool.used == s->copy_pool.capacity &&
          grow_pool((void **)&s->copies, &s->copy_pool, sizeof(copy)) < 0) ||
         (s->indexed * 8 >= s->mask * 5 && grow_index(s) < 0)) {
@@ -174,6 +267,10 @@ static inline int reserve(store *s) {
         return -1;
     }
     return 0;
+}
+
+static inline int reserve_for(store *s, const item_key *key) {
+    return key->id.high && make_room_for_ids(s) < 0 ? -1 : reserve(s);
 }
 
 /* Drops a loose item. Later slots move back into the gap, so there are no tombstones. */
@@ -189,6 +286,7 @@ static inline void forget(store *s, u32 number) {
     }
     s->slots[gap].item = NONE;
     s->indexed--;
+    if (s->old_keys) s->old_keys -= has_old_key(it);
     it->state = FREE;
     it->newer = s->item_pool.free;
     s->item_pool.free = number;
@@ -223,7 +321,9 @@ static inline u32 unsettle(store *s, const item_key *key, u32 hash, double now) 
     if (!number) {
         number = s->item_pool.free ? s->item_pool.free : s->item_pool.used++;
         if (s->item_pool.free) s->item_pool.free = s->items[number].newer;
-        s->items[number] = (item){*key, hash, now, .state = LOOSE};
+        s->items[number] = (item){key->start, hash, now, .state = LOOSE, .has_id = !!key->id.high};
+        if (key->id.high) s->ids[number] = key->id;
+        else if (key->start.tag > 1) s->old_keys++;
         *place = (slot){hash, number};
         s->indexed++;
     } else if (s->items[number].state == SETTLED) {
@@ -287,28 +387,30 @@ static inline u32 next_open(const store *s, int side, u32 number) {
     return NONE;
 }
 
-static void add_change(store *s, const item_key *key, int closed) {
-    if (s->changes.count == s->changes.capacity) {
-        size_t capacity = 2 * s->changes.capacity + 64;
-        change *grown = PyMem_RawRealloc(s->changes.all, capacity * sizeof(change));
+static void add_change(store *s, const item *it, int closed) {
+    if (s->changes.used + sizeof(change) + sizeof(id_residue) > s->changes.capacity) {
+        size_t capacity = 2 * s->changes.capacity + 1024;
+        char *grown = PyMem_RawRealloc(s->changes.all, capacity);
         s->changes.incomplete |= !grown;
         if (!grown) return;
         s->changes.all = grown, s->changes.capacity = capacity;
     }
-    s->changes.all[s->changes.count++] = (change){*key, closed};
+    change record = {it->key, closed};
+    char *end = put_record(s->changes.all + s->changes.used, &record, sizeof record, key_of(s, it).id);
+    s->changes.used = end - s->changes.all;
 }
 
 /* An item's facts have changed, though it has neither gained a copy nor lost one. */
 static inline void note_facts(store *s, const item *it) {
     copy *head = it->state == OPEN ? &s->copies[it->head] : NULL;
-    if (head && head->saved && !head->noted) head->noted = 1, add_change(s, &it->key, 0);
+    if (head && head->saved && !head->noted) head->noted = 1, add_change(s, it, 0);
 }
 
 /* Closes an open item's oldest copy. */
 static inline void close_copy(store *s, item *it) {
     u32 number = it->head;
     copy *c = &s->copies[number];
-    if (c->saved) add_change(s, &it->key, 1);
+    if (c->saved) add_change(s, it, 1);
     for (int k = 0; k <= SAVED; k++)
         if (s->cursor[c->side][k] == number) s->cursor[c->side][k] = c->older;
     CHAIN_REMOVE(s->open[c->side], s->copies, number);
@@ -330,7 +432,7 @@ static inline void close_and_forget(store *s, item *it) {
 }
 
 static inline item *open_item(store *s, const item_key *key) {
-    u32 number = find(s, key, sizeof *key);
+    u32 number = lookup(s, key);
     return number && s->items[number].state == OPEN ? &s->items[number] : NULL;
 }
 

@@ -18,7 +18,8 @@ typedef struct {
     store s;
     double deadline, bounds[MAX_BOUNDS], latency_sum, latency_max, lead;
     size_t latency[MAX_BOUNDS + 1];
-    int bound_count, bucket, keyed;
+    int bound_count, bucket;
+    field *keyed; /* the field of ids' residues, or NULL until the table is keyed */
     double marks[2][MAX_MARKS], began, horizon;
     int mark_count[2], reach_count, under_way;
     double place;
@@ -56,18 +57,36 @@ static int zero_or_one(PyObject *number, void *out) {
     return 0;
 }
 
-static inline u32 tag_of(PyObject *given) {
+static inline u32 tag_of(int width, const void *data, Py_ssize_t length) {
     u32 value = 0x811c9dc5;
-    const void *data = PyUnicode_DATA(given);
-    int kind = PyUnicode_KIND(given);
-    for (Py_ssize_t i = 0; i < PyUnicode_GET_LENGTH(given); i++)
-        value = (value ^ PyUnicode_READ(kind, data, i)) * 0x01000193;
+    for (Py_ssize_t i = 0; i < length; i++) value = (value ^ PyUnicode_READ(width, data, i)) * 0x01000193;
     return value ? value : 1;
 }
 
-static PyObject *public_copy(const Table *self, const item_key *key, const copy *c) {
+/* Python keeps a string in 1, 2 or 4 bytes for each code point, as the largest needs. */
+static inline void put_id(const field *f, item_key *key, PyObject *given) {
+    const u8 *data = PyUnicode_DATA(given);
+    int width = PyUnicode_KIND(given);
+    Py_ssize_t length = PyUnicode_GET_LENGTH(given);
+    u128 x = width == 1 ? field_residue(f, data, length)
+                        : field_append(f, width, width * length, data, width * length);
+    key->start.tag = width == 1 ? tag_of(1, data, length) : tag_of(width, data, length);
+    key->id = (id_residue){(u64)x, (u64)(x >> 64) | TOP_BIT};
+}
+
+/* The key of a copy whose detail is a given id, if it is a string. */
+static item_key key_for(const Table *self, const void *residue, PyObject *detail) {
+    item_key key = {0};
+    memcpy(&key, residue, RESIDUE_BYTES);
+    if (self->keyed && PyUnicode_Check(detail)) put_id(self->keyed, &key, detail);
+    follow_old_key(&self->s, &key, 0);
+    return key;
+}
+
+static PyObject *public_copy(const Table *self, const item *it, const copy *c) {
+    item_key key = key_of(&self->s, it);
     return named(self->records[COPY_RECORD],
-                 Py_BuildValue("y#dddIiiN", (const char *)key, (Py_ssize_t)sizeof *key,
+                 Py_BuildValue("y#dddIiiN", (const char *)&key, key_size(&key),
                                c->time, earliest_of(c), latest_of(c), c->size, c->flags,
                                c->source, detail_of(c)));
 }
@@ -109,7 +128,9 @@ static void Table_dealloc(Table *self) {
     for (u32 number = 1; number < s->copy_pool.used; number++) release_detail(&s->copies[number]);
     Py_XDECREF(self->late);
     for (int i = 0; i < RECORD_KINDS; i++) Py_XDECREF(self->records[i]);
+    PyMem_RawFree(self->keyed);
     PyMem_RawFree(s->items);
+    PyMem_RawFree(s->ids);
     PyMem_RawFree(s->copies);
     PyMem_RawFree(s->slots);
     PyMem_RawFree(s->changes.all);
@@ -150,14 +171,24 @@ static PyObject *Table_key(Table *self, PyObject *args) {
     PyObject *detail;
     if (!PyArg_ParseTuple(args, "y#O", &residue, &length, &detail)) return NULL;
     if (length != 16) return invalid("a residue has 16 bytes");
-    item_key key = {.tag = self->keyed && PyUnicode_Check(detail) ? tag_of(detail) : 0};
-    memcpy(&key, residue, 16);
-    return PyBytes_FromStringAndSize((const char *)&key, sizeof key);
+    item_key key = key_for(self, residue, detail);
+    return PyBytes_FromStringAndSize((const char *)&key, key_size(&key));
 }
 
-static PyObject *Table_use_ids(Table *self, PyObject *unused) {
+static int use_prime(Table *self, PyObject *prime) {
+    u128 p;
+    if (!u128_from_int(prime, &p) || make_room_for_ids(&self->s) < 0) return -1;
+    field *f = PyMem_RawMalloc(sizeof *f);
+    if (!f) return PyErr_NoMemory(), -1;
+    if (field_init(f, p, PORTABLE) < 0) return PyMem_RawFree(f), -1;
+    PyMem_RawFree(self->keyed);
+    self->keyed = f;
+    return 0;
+}
+
+static PyObject *Table_use_ids(Table *self, PyObject *prime) {
     store *s = &self->s;
-    self->keyed = 1;
+    if (use_prime(self, prime) < 0) return NULL;
     for (int side = 0; side < 2; side++) {
         /* Each copy goes from the front to the back, so their order is kept. */
         for (size_t left = s->open[side].count; left; left--) {
@@ -168,9 +199,8 @@ static PyObject *Table_use_ids(Table *self, PyObject *unused) {
             PyObject *detail = c.detail = detail_of(&c);
             if (!detail) return NULL;
             close_copy(s, it);
-            if (c.flags & GIVEN && !it->key.tag) {
-                item_key key = it->key;
-                key.tag = PyUnicode_Check(detail) ? tag_of(detail) : 0;
+            if (c.flags & GIVEN && !it->key.tag && !it->has_id) {
+                item_key key = key_for(self, &it->key, detail);
                 it->seen[side] -= it->seen[side] > 0;
                 drop_or_settle(s, number);
                 it = &s->items[number = unsettle(s, &key, hash_of(s, &key), latest_of(&c))];
@@ -219,7 +249,7 @@ static inline int match(Table *self, item *it, const copy *send, const copy *rec
     it->early |= arrived == SENT && lead > MAX_LEAD;
     if (start < self->began) start = self->began;
     if (!(earliest_of(receipt) > start + self->deadline + LATE_MARGIN)) return 1;
-    PyObject *late = public_copy(self, &it->key, send);
+    PyObject *late = public_copy(self, it, send);
     int status = late ? PyList_Append(self->late, late) : -1;
     Py_XDECREF(late);
     return status;
@@ -282,17 +312,22 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         if (i + LOOKAHEAD < count) {
             Py_ssize_t next = i + LOOKAHEAD;
             int named = given && given[next] && PyUnicode_Check(PyList_GET_ITEM(details, next));
-            item_key key = {.tag = named && self->keyed ? tag_of(PyList_GET_ITEM(details, next)) : 0};
-            if (apart) key.tag = (key.tag & ~1u) | side;
-            memcpy(&key, residues + 16 * next, 16);
-            ahead[turn].key = key;
-            ahead[turn].hash = hash_of(s, &key);
+            item_key *key = &ahead[turn].key;
+            memcpy(key, residues + 16 * next, 16);
+            if (named && self->keyed) put_id(self->keyed, key, PyList_GET_ITEM(details, next));
+            else key->start.tag = 0, key->id = (id_residue){0};
+            if (apart) key->start.tag = (key->start.tag & ~1u) | side;
+            ahead[turn].hash = hash_of(s, key);
             ahead[turn].given = named ? GIVEN : 0;
             __builtin_prefetch(&s->slots[ahead[turn].hash & s->mask], 1);
         }
         if (i < 0) continue;
         if (reserve(s) < 0) return NULL;
         if (placed) c.time = self->place = fmax(c.time, nextafter(self->place, INFINITY));
+        if (s->old_keys) {
+            follow_old_key(s, &here.key, apart);
+            here.hash = hash_of(s, &here.key);
+        }
         u32 number = unsettle(s, &here.key, here.hash, latest_of(&c));
         item *it = &s->items[number];
         if (it->state != OPEN && earliest_of(&c) - it->last > self->deadline) {
@@ -334,7 +369,7 @@ static PyObject *Table_take_late(Table *self, PyObject *unused) {
 
 static PyObject *open_copy_at(const Table *self, u32 number) {
     const store *s = &self->s;
-    return public_copy(self, &s->items[s->copies[number].item].key, &s->copies[number]);
+    return public_copy(self, &s->items[s->copies[number].item], &s->copies[number]);
 }
 
 /* Lists the copies that follow `*last`, and moves it on. */
@@ -423,17 +458,18 @@ static PyObject *Table_write_off(Table *self, PyObject *key) {
 
 static PyObject *Table_amend(Table *self, PyObject *args) {
     store *s = &self->s;
-    const item_key *key;
+    const char *packed;
+    item_key key;
     Py_ssize_t length;
     long long change;
     int side, delivered;
     double seen;
-    if (!PyArg_ParseTuple(args, "y#O&Lpd", &key, &length, zero_or_one, &side, &change, &delivered,
-                          &seen))
+    if (!PyArg_ParseTuple(args, "y#O&Lpd", &packed, &length, zero_or_one, &side, &change,
+                          &delivered, &seen))
         return NULL;
-    if (length != sizeof *key) return invalid("a key has 20 bytes");
-    if (reserve(s) < 0) return NULL;
-    u32 number = unsettle(s, key, hash_of(s, key), seen);
+    if (!read_key(packed, length, &key)) return invalid("that is no key");
+    if (reserve_for(s, &key) < 0) return NULL;
+    u32 number = unsettle(s, &key, hash_of(s, &key), seen);
     item *it = &s->items[number];
     if (seen > it->last) it->last = seen;
     __int128 credit = (__int128)it->credit[side] + change;
@@ -444,10 +480,15 @@ static PyObject *Table_amend(Table *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* The other side's item of a payload that was added APART, if it has one. */
+/* The key on the other side of a payload that was added APART. */
+static inline item_key partner_key(const store *s, const item *it) {
+    item_key key = key_of(s, it);
+    key.start.tag ^= 1;
+    return key;
+}
+
 static item *partner_of(store *s, const item *it) {
-    item_key key = it->key;
-    key.tag ^= 1;
+    item_key key = partner_key(s, it);
     return open_item(s, &key);
 }
 
@@ -477,10 +518,11 @@ static PyObject *Table_strip(Table *self, PyObject *unused) {
     store *s = &self->s;
     for (item *receipt; (receipt = front(s, RECEIVED)); close_and_forget(s, receipt)) {
         item *send = front(s, SENT);
+        item_key of_its_send = partner_key(s, receipt);
         if (receipt->credit[RECEIVED]) {
             receipt->credit[RECEIVED]--;
             hand_over(s, receipt, partner_of(s, receipt));
-        } else if (send && !memcmp(&send->key, &receipt->key, 16) && (send->key.tag ^ receipt->key.tag) == 1) {
+        } else if (send && has_key(s, (u32)(send - s->items), &of_its_send)) {
             hand_over(s, send, receipt);
             hand_over(s, receipt, send);
             close_and_forget(s, send);
@@ -583,7 +625,7 @@ static PyMethodDef Table_methods[] = {
     METHOD(load_settled, METH_VARARGS), METHOD(load_open, METH_VARARGS),
     METHOD(lead, METH_NOARGS),         METHOD(set_marks, METH_VARARGS),
     METHOD(set_horizon, METH_VARARGS), METHOD(reached, METH_NOARGS),
-    METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_NOARGS),
+    METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_O),
     METHOD(take_late, METH_NOARGS),    METHOD(earliest, METH_NOARGS),
     METHOD(amend, METH_VARARGS),       METHOD(copies, METH_O),
     METHOD(pop, METH_VARARGS),         METHOD(strip, METH_NOARGS),

@@ -26,6 +26,7 @@ from auditd.kernel.table.records import (
     NO_TAG,
     PLACED,
     RETRACTION,
+    SHORT_KEY,
     SOFT,
     TIMED,
     Copy,
@@ -35,8 +36,9 @@ from auditd.kernel.table.records import (
     Shed,
     When,
     key_on,
+    old_key,
 )
-from auditd.kernel.table.table_store import Item, OpenCopy, Store
+from auditd.kernel.table.table_store import TOP_BIT, Item, OpenCopy, Store
 
 # A receipt up to this far ahead of its send is a latency too small to see. Beyond, it is unknown.
 MAX_LEAD = 0.1
@@ -56,11 +58,25 @@ _AGES = struct.Struct("<ff")
 
 
 def _tag(given: str) -> bytes:
-    """FNV-1a of the code points. Two ids that collide are merely taken for one."""
+    """FNV-1a of the code points, which is all that an old key has of its id."""
     value = 0x811C9DC5
     for character in given:
         value = (value ^ ord(character)) * 0x01000193 & 0xFFFFFFFF
     return (value or 1).to_bytes(4, "little")
+
+
+def _id_residue(given: str, p: int) -> bytes:
+    """An id is read as a message of one frame is, so the same bound holds for its collisions.
+
+    Its code points take 1, 2 or 4 bytes each, as the largest needs. That width stands where a
+    message's encoding has its leading 1.
+    """
+    largest = max(map(ord, given), default=0)
+    width = 1 if largest < 2**8 else 2 if largest < 2**16 else 4
+    data = b"".join(ord(character).to_bytes(width, "little") for character in given)
+    words = (len(data) + 7) // 8
+    x = ((width << 64) + len(data) << 64 * words) + int.from_bytes(data, "little")
+    return (x % p | 1 << 127).to_bytes(16, "little")
 
 
 class Table(Store):
@@ -68,7 +84,7 @@ class Table(Store):
         super().__init__(max_settled)
         self._deadline = deadline
         self._bounds = list(bounds)
-        self._keyed = False
+        self._prime: int | None = None  # of the audit's key, once the table is keyed
         self._marks: list[list[float]] = [[], []]
         self._began, self._horizon = -math.inf, math.inf
         self._lead = 0.0
@@ -103,11 +119,25 @@ class Table(Store):
 
     def key(self, residue: bytes, detail: Any, /) -> bytes:
         """The key of a copy whose detail is a given id, if it is a string."""
-        return residue + (_tag(detail) if self._keyed and isinstance(detail, str) else NO_TAG)
+        return self._key(residue, detail, None)
 
-    def use_ids(self) -> None:
-        """Become keyed. Until now, no more than one side may have given ids."""
-        self._keyed = True
+    def _key(self, residue: bytes, detail: Any, apart_on: int | None) -> bytes:
+        """A message goes by its old key for as long as the table knows it only by that."""
+        key = residue + NO_TAG
+        if self._prime is not None and isinstance(detail, str):
+            key = residue + _tag(detail) + _id_residue(detail, self._prime)
+        if apart_on is not None:
+            key = key_on(apart_on, key)
+        # The tags 0 and 1 are those of messages without ids.
+        if key in self._items or int.from_bytes(key[16:SHORT_KEY], "little") <= 1:
+            return key
+        old = old_key(key)
+        known_as = [old] if apart_on is None else [key_on(_SENT, old), key_on(_RECEIVED, old)]
+        return old if any(each in self._items for each in known_as) else key
+
+    def use_ids(self, p: int, /) -> None:
+        """Become keyed, with this prime. Until now, no more than one side may have given ids."""
+        self._prime = p
         for side in (_SENT, _RECEIVED):
             for copy in list(self._open[side]):
                 item = self._items[copy.key]
@@ -150,8 +180,8 @@ class Table(Store):
                 now = self._place = max(now, math.nextafter(self._place, math.inf))
             detail = details[index] if details else None
             named = bool(given and given[index]) and isinstance(detail, str)
-            key = self.key(residues[16 * index : 16 * index + 16], detail if named else None)
-            key = key_on(side, key) if apart else key
+            residue = residues[16 * index : 16 * index + 16]
+            key = self._key(residue, detail if named else None, side if apart else None)
             size = int.from_bytes(sizes[4 * index : 4 * index + 4], "little")
             own_flags = flags | (SOFT if soft and soft[index] else 0) | (GIVEN if named else 0)
             copy = OpenCopy(key, now, ages, size, source, side, own_flags, detail)
@@ -260,8 +290,8 @@ class Table(Store):
 
         The item is made if need be.
         """
-        if len(key) != 20:
-            raise ValueError("a key has 20 bytes")
+        if len(key) != SHORT_KEY and not (len(key) == SHORT_KEY + 16 and key[-1] & TOP_BIT):
+            raise ValueError("that is no key")
         item = self._unsettle(key, seen)
         item.last = max(item.last, seen)
         item.credit[side] = max(0, min(_MAX_CREDIT, item.credit[side] + credit))

@@ -6,20 +6,50 @@ first, and then the settled ones.
 """
 
 import math
+import struct
 from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from auditd.kernel.table.records import COPY, ITEM, RAW, SOFT, Copy
+from auditd.kernel.table.records import CLOSED, COPY, ITEM, RAW, SHORT_KEY, SOFT, Copy
 
 # What Python spends on a message beside its bytes.
 RAW_OVERHEAD = 64
 CURSORS = 2
 _SAVED = CURSORS  # one more, for dumps
-_KEY_BYTES = 20
 _CONTRADICTION = "a dump contradicts itself"
+_CUT_SHORT = "a dump is cut short"
+# No residue has this bit of its last byte, since the prime is below 2^127.
+TOP_BIT = 0x80
+
+
+def _with_top_bit_flipped(short_key: bytes) -> bytes:
+    return short_key[:15] + bytes([short_key[15] ^ TOP_BIT]) + short_key[16:]
+
+
+def pack_record(layout: struct.Struct, key: bytes, *fields: Any) -> bytes:
+    if len(key) == SHORT_KEY:
+        return layout.pack(key, *fields)
+    return layout.pack(_with_top_bit_flipped(key[:SHORT_KEY]), *fields) + key[SHORT_KEY:]
+
+
+def unpack_records(layout: struct.Struct, packed: bytes) -> list[tuple[Any, ...]]:
+    """Each record's fields, with its whole key first."""
+    records, end = [], 0
+    while (start := end) < len(packed):
+        has_id = start + layout.size <= len(packed) and packed[start + 15] & TOP_BIT
+        end = start + layout.size + (16 if has_id else 0)
+        if end > len(packed):
+            raise ValueError(_CUT_SHORT)
+        key, *fields = layout.unpack_from(packed, start)
+        if has_id:
+            key = _with_top_bit_flipped(key) + packed[end - 16 : end]
+            if not key[-1] & TOP_BIT:
+                raise ValueError(_CONTRADICTION)
+        records.append((key, *fields))
+    return records
 
 
 @dataclass(eq=False, slots=True)
@@ -50,7 +80,7 @@ class OpenCopy:
 
     def pack(self) -> bytes:
         head = self.key, self.time, *self.ages
-        return COPY.pack(*head, self.size, self.source, self.side, self.flags)
+        return pack_record(COPY, *head, self.size, self.source, self.side, self.flags)
 
     def usual_facts(self) -> tuple[Any, ...]:
         """Those of an item that has only ever had this copy. They need no record."""
@@ -69,7 +99,7 @@ class Item:
 
     def pack(self) -> bytes:
         bits = self.delivered + 2 * self.early
-        return ITEM.pack(self.key, self.last, *self.credit, *self.seen, bits)
+        return pack_record(ITEM, self.key, self.last, *self.credit, *self.seen, bits)
 
     def adopt(self, record: Sequence[Any]) -> None:
         _, self.last, *counts, bits = record
@@ -163,9 +193,7 @@ class Store:
         return b"".join([self._unsaved.popitem(last=False)[1].pack() for _ in range(count)])
 
     def load_settled(self, items: bytes, /) -> None:
-        if len(items) % ITEM.size:
-            raise ValueError("a dump is cut short")
-        for record in ITEM.iter_unpack(items):
+        for record in unpack_records(ITEM, items):
             if math.isnan(record[1]):
                 raise ValueError(_CONTRADICTION)
             if not (item := self._unsettle(record[0], 0.0)).copies:  # or it has been opened since
@@ -188,7 +216,7 @@ class Store:
         closed, items, left = [], [], max(0, limit)
         while left and self._changes:
             key, has_closed = self._changes.popleft()
-            closed += [key] * has_closed
+            closed += [pack_record(CLOSED, key)] * has_closed
             if (item := self._open_item(key)) and item.copies and item.copies[0].saved:
                 item.copies[0].noted = False
                 items.append(item.pack())
@@ -203,22 +231,21 @@ class Store:
                 self._held -= copy.size + RAW_OVERHEAD
             item, copy.saved = self._items[copy.key], True
             assert item.copies
-            if item.copies[0] is not copy or item.pack() != ITEM.pack(*copy.usual_facts()):
+            if item.copies[0] is not copy or item.pack() != pack_record(ITEM, *copy.usual_facts()):
                 items.append(item.pack())
             del self._unscanned[copy.side][_SAVED][copy]
         packed = b"".join(copy.pack() for copy in new)
         return b"".join(closed), b"".join(items), packed, [copy.detail for copy in new]
 
     def load_open(self, closed: bytes, items: bytes, copies: bytes, details: list[Any], /) -> None:
-        if len(closed) % _KEY_BYTES or len(items) % ITEM.size:
-            raise ValueError("a dump is cut short")
-        if len(copies) != COPY.size * len(details):
-            raise ValueError("a dump is cut short")
-        for at in range(0, len(closed), _KEY_BYTES):
-            if (item := self._open_item(closed[at : at + _KEY_BYTES])) is None:
+        keys, facts = unpack_records(CLOSED, closed), unpack_records(ITEM, items)
+        if len(new := unpack_records(COPY, copies)) != len(details):
+            raise ValueError(_CUT_SHORT)
+        for (key,) in keys:
+            if (item := self._open_item(key)) is None:
                 raise ValueError(_CONTRADICTION)
             self._close_and_forget(item)
-        for record, detail in zip(COPY.iter_unpack(copies), details, strict=True):
+        for record, detail in zip(new, details, strict=True):
             key, time, before, after, size, source, side, flags = record
             if side > 1 or not math.isfinite(time) or math.isnan(before) or math.isnan(after):
                 raise ValueError(_CONTRADICTION)
@@ -228,7 +255,7 @@ class Store:
             elif owner.copies[0].side != side:
                 raise ValueError(_CONTRADICTION)
             self._open_copy(owner, copy)
-        for record in ITEM.iter_unpack(items):
+        for record in facts:
             if (item := self._open_item(record[0])) is None or math.isnan(record[1]):
                 raise ValueError(_CONTRADICTION)
             item.adopt(record)

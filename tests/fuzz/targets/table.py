@@ -5,7 +5,8 @@ import math
 from auditd import kernel
 from auditd.kernel.residues import split
 from auditd.kernel.table import table_py as twin
-from auditd.kernel.table.records import COPY, ITEM, NO_TAG, When
+from auditd.kernel.table.records import CLOSED, COPY, ITEM, NO_TAG, When
+from auditd.kernel.table.table_store import pack_record
 from tests.fuzz.parts import DIVIDER, Stream, outcome, sections
 
 WORDS = [DIVIDER]
@@ -17,11 +18,15 @@ _MANY = 90
 # In bytes. More calls would only take time from the dumps.
 _CALLS = 100
 _ALL = 2**31
+_P = 2**127 - 25
 
 
 def _key(number):
     """One byte stands for a key, so that records and calls often mean the same item."""
-    return bytes([number & 127]) * 16 + (twin._tag("0") if number > 127 else NO_TAG)
+    if number < 128:
+        return bytes([number]) * 16 + NO_TAG
+    old = bytes([number & 63]) * 16 + twin._tag("0")
+    return old if number < 192 else old + twin._id_residue("0", _P)
 
 
 def _time(number):
@@ -39,14 +44,14 @@ def _rows(data, width):
 
 def _items(data):
     return b"".join(
-        ITEM.pack(_key(key), _time(last), _count(sent), _count(received), *rest)
+        pack_record(ITEM, _key(key), _time(last), _count(sent), _count(received), *rest)
         for key, last, sent, received, *rest in _rows(data, 7)
     )
 
 
 def _copies(data):
     return b"".join(
-        COPY.pack(_key(key), *map(_time, times), _count(size), source, side, flags)
+        pack_record(COPY, _key(key), *map(_time, times), _count(size), source, side, flags)
         for key, *times, size, source, side, flags in _rows(data, 8)
     )
 
@@ -74,7 +79,7 @@ def _call(stream):
         ("recurs_after", time),
         ("dump_open", side, more, repr),
         ("dump_settled", side, more),
-        ("use_ids",),
+        ("use_ids", _P),
         ("take_late",),
     ]
     return calls[choice % len(calls)]
@@ -100,11 +105,11 @@ def check(data):
     calls, settled, items, copies, closed = sections(data, 5)
     stream = Stream(calls[:_CALLS])
     history, cut = stream.byte(), stream.byte() == 255
+    details = [_DETAILS[n % len(_DETAILS)] for n in range(len(_rows(copies, 8)))]
     tables, copies = _tables(history), _copies(copies)
-    details = [_DETAILS[n % len(_DETAILS)] for n in range(len(copies) // COPY.size)]
     for load in (
         ("load_open", b"", _items(items)[cut:], copies, details),
-        ("load_open", b"".join(map(_key, closed)), b"", b"", []),
+        ("load_open", b"".join(pack_record(CLOSED, _key(n)) for n in closed), b"", b"", []),
         ("load_settled", _items(settled)),
     ):
         if _both(tables, *load) is ValueError:
