@@ -5,9 +5,7 @@ import random
 import pytest
 
 from auditd.kernel import table as kernel
-from auditd.kernel.table import table_py as twin
-from auditd.kernel.table.records import SHORT_KEY
-from tests.ledger.bench import DEADLINE, Bench, evidence
+from tests.ledger.bench import DEADLINE, Bench, OldTable, evidence
 
 SETTINGS = [
     {},
@@ -57,11 +55,6 @@ def listed(report):
     """The kind and the id of each copy that it names."""
     named = [(it.kind, message) for it in report.findings for message in it.messages.values()]
     return sorted((kind, message.id) for kind, message in named for _ in range(message.copies))
-
-
-class OldTable(twin.Table):
-    def _key(self, *arguments):
-        return super()._key(*arguments)[:SHORT_KEY]
 
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)

@@ -8,7 +8,7 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tests.simulator.scenario import SYNTAXES, draw_plain
+from tests.simulator.scenario import SYNTAXES, TRAFFIC, draw_plain
 
 OF_QUEUES = {
     "stall consumer": 4,
@@ -79,6 +79,22 @@ def _add_crowd(scenario, rng):
     scenario.befall(rng, ["crowd", *["short jobs"] * rng.choice([0, 1, 2])])
 
 
+def _add_alike_ids(scenario, rng):
+    scenario.alike_ids, scenario.ids = True, "distinct"
+    scenario.heartbeat, scenario.faults = rng.choice([0.15, 0.4]), rng.choice([0.03, 0.1])
+
+
+def _add_vanishing(scenario, rng):
+    if scenario.spooled and rng.random() < 0.8:
+        time = rng.uniform(2, TRAFFIC - 1)
+        scenario.misfortunes.append((time, "delete spool"))
+        if rng.random() < 0.7:
+            scenario.misfortunes.append((time - 1, "stop the programs"))
+        scenario.befall(rng, ["lose commits"] * (rng.random() < 0.2))
+    else:
+        scenario.befall(rng, ["lose commits"] * rng.choice([1, 1, 2]))
+
+
 class Area(NamedTuple):
     words: str
     add: Callable
@@ -111,6 +127,18 @@ AREAS = {
         _add_crowd,
         0.3,
         lambda scenario: scenario.spooled and not scenario.has_taps,
+    ),
+    "alike-ids": Area(
+        "given ids that have one short hash",
+        _add_alike_ids,
+        0.1,
+        lambda scenario: not (scenario.windowed or scenario.has_taps or scenario.ids_from),
+    ),
+    "vanishing": Area(
+        "a state that loses commits, or a spool that is deleted",
+        _add_vanishing,
+        0.1,
+        lambda scenario: scenario.stored,
     ),
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from auditd.audit import Audit
 from auditd.audit.actions import Journal, Ready, Send
 from auditd.audit.events import Change, PeerEvent, TapRead, tap_specs
+from auditd.forwarder.identity import identify
 from auditd.log.lines import Lines
 from auditd.protocol import wire
 from auditd.state import store
@@ -38,6 +39,9 @@ class Disk:
         if not self._lazy:
             self.read()
 
+    def mark_rolled_back(self):
+        self.commit(partial(store.Writer(Path(), self.read()).mark_copied, True, ["f"]))
+
     def read(self):
         """The database, with every change in it."""
         changes, self._changes = self._changes, []
@@ -65,6 +69,8 @@ class Daemon(Process):
         self.audit = Audit(settings, world.key, self._reader, self._now)
         self.audit.start(self._open_taps(settings), self._now, duration)
         self._restarting = False
+        if world.machine and "vanishing" in world.scenario.areas:
+            self.audit.see_spool(identify(world.machine.folder), self._now)
         self._publish(self.audit.checkpoint(self._now))
         self._next_report = self.clock.now + INTERVAL
         self.after(0.01, self._tick)

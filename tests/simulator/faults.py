@@ -17,6 +17,7 @@ from auditd.config import Flow
 from auditd.forwarder.evidence import EvidenceFile
 from auditd.forwarder.forwarder import Forwarder
 from auditd.forwarder.turns import Turns
+from auditd.kernel import table as kernel_table
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import Reach, When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger, rules
@@ -31,6 +32,7 @@ from auditd.ledger.order import Order
 from auditd.ledger.progress import Progress
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol.rules import Rules
+from tests.ledger.bench import OldTable
 from tests.simulator.daemon import Daemon
 
 FAULTS = {}
@@ -251,3 +253,17 @@ def senders_are_put_in_order_by_arrival(right, speakers, speech):
 @fault(GivenIds, "expect")
 def ids_count_only_once_both_sides_have_spoken(right, ids):
     return all(ids._facts.gives_ids) and right(ids)
+
+
+@fault(FlowAudit, "see_spool")
+def a_deleted_spool_is_taken_for_an_empty_one(right, flow, identity, now):
+    return False
+
+
+@fault(FlowAudit, "restore")
+def lost_commits_go_unnoticed(right, flow, stored, now):
+    if stored.state:
+        right(flow, stored._replace(rolled_back=False), now)
+
+
+FAULTS["ids are told apart by a short hash"] = patch.object(kernel_table, "Table", OldTable)

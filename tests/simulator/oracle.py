@@ -8,6 +8,7 @@
 5. While a receiver is behind, the report is `pending`, and says how far.
 6. Each discard is counted and listed once, with its reason.
 7. In an ordered flow, the messages that were overtaken are `reordered`, and no others are.
+8. Once commits or a spool have vanished, `overall` is no `match` until that is acknowledged.
 """
 
 import copy
@@ -117,6 +118,8 @@ class Oracle:
         require(abs(made - until - report["lag"]) < 0.01, "lag is not the age of verified_until")
         before, said.report = said.report["totals"] if said.report else {}, report
         require(all(report["totals"][name] >= n for name, n in before.items()), "a total fell")
+        if made > self._truth.gaps.get(report["point"], math.inf) > self._truth.acknowledged:
+            require(report["overall"] not in ("match", "idle"), "8: what has vanished is no gap")
         if self._scenario.duration is None:  # what passes after a run's end is never judged
             self._check_lag(made, report)
         for line in news:

@@ -388,9 +388,10 @@ class Pair:
         """The name of a send that a finding knows only by its number and its source."""
         sends = [
             send
-            for message in self.suspects.values()
-            for send in message.missed
-            if named["id"] == str(send.number)
+            for message in self.messages.values()
+            for send in message.sends
+            if (send.missed or send.erased)
+            and named["id"] == str(send.number)
             and named["source"].removesuffix(f", topic {send.topic}") == send.worker.endpoint
             and send.time <= seen
         ]

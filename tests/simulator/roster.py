@@ -93,8 +93,14 @@ class Roster:
 
     def complete_until(self, workers):
         """All known probes have sent what they recorded by then."""
-        present = [k for k in self._known.values() if k.left == math.inf and k.dark is None]
-        # The stored horizon is as of the last checkpoint, and a probe may have come back since.
+        # The stored horizon is as of the last checkpoint. Since then, a probe may have been given
+        # up, or have come back.
+        awaited = self._scenario.timeout + 1.5
+        present = [
+            known
+            for known in self._known.values()
+            if known.left == math.inf and (known.dark is None or known.silence < awaited)
+        ]
         back = [
             d.start for d in self._truth.darkness if self._clock.now - 1.5 < d.lifted < math.inf
         ]

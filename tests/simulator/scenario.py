@@ -77,6 +77,7 @@ class Scenario:
     # For each point, the time from which its programs give ids.
     ids_from: dict[str, float] = field(default_factory=dict)
     max_rings: int | None = None  # that the forwarder reads at once
+    alike_ids: bool = False  # all given ids have one short hash
     # What reloads change.
     patient: bool = False
     at_least_once: bool = False

@@ -68,10 +68,24 @@ class Machine:
             self.agent.downtime = seconds
             self.world.clock.after(0.3 * (self.agent.doomed != "at once"), self.agent.kill)
 
+    def stop_agent(self, seconds):
+        self.agent.downtime = seconds
+        self.agent.kill()
+
     def start_agent(self):
         self.world.clock.note("the agent starts")
         self.world.truth.disturb(self.world.clock.now)
         self.agent = Agent(self)
+
+    def delete(self):
+        """End every process, and empty the folder. Returns the workers that this has ended."""
+        self.stop_agent(0.1)
+        working = [worker for worker in self.workers.values() if worker.working]
+        for worker in working:
+            worker.die()
+        for name in os.listdir(self.folder):
+            os.unlink(f"{self.folder}/{name}")
+        return working
 
     def close(self):
         self.agent.forwarder.close()
@@ -132,7 +146,7 @@ class Spooler(Worker):
         self._unsent.append(passing)
         self.world.roster.recorded(passing)
         if passing.unconfirmed:
-            self._die()
+            self.die()
 
     def kill(self):
         """A sender may be in a send, which has gone out or has not."""
@@ -146,9 +160,9 @@ class Spooler(Worker):
             label = int(self.clock.now) if scenario.windowed else None
             self._ring.append(entries.SENDING, scenario.payload("y", "unsent"), given, label)
             self.world.truth.unsent += 1
-        self._die()
+        self.die()
 
-    def _die(self):
+    def die(self):
         super().kill()
         self.file.close()
 

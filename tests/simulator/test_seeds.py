@@ -9,6 +9,7 @@ from tests.simulator.world import simulate
 
 QUEUES = ("queues",)
 FIVE = ("queues", "sequence", "ordered", "late-ids", "crowded")
+SEVEN = (*FIVE, "alike-ids", "vanishing")
 
 SEEDS = [
     *((seed, QUEUES, "It found a rare fault.") for seed in (6843, 13716, 15337, 16641, 17671)),
@@ -98,6 +99,9 @@ SEEDS = [
     (260246642, FIVE, "A heartbeat forgot its excuse while a silent probe could yet come back."),
     (260248887, FIVE, "The oracle forgot that an unseen heartbeat may wait for all the patience."),
     (8300480, FIVE, "Receipts lost their marks while the journal was replayed."),
+    # Evidence that vanishes
+    (6758780558, SEVEN, "The oracle did not know the numbers of sends that a state had lost."),
+    (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),

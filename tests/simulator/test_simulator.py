@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.simulator import backlog, message, oracle, order, pair, truth
+from tests.simulator.areas import draw
 from tests.simulator.faults import FAULTS
 from tests.simulator.world import first_violation, simulate
 
@@ -31,11 +32,18 @@ def test_a_seed_replays_exactly():
         "senders are put in order by arrival",
         "ids count only once both sides have spoken",
         "a ring keeps its turn for ever",
+        "ids are told apart by a short hash",
+        "lost commits go unnoticed",
     ],
 )
 def test_a_fault_in_the_auditor_is_found(name):
     with FAULTS[name]:
         assert first_violation(range(SEEDS))
+
+
+def test_a_fault_in_a_rare_area_is_found_among_its_seeds():
+    with FAULTS["a deleted spool is taken for an empty one"]:
+        assert first_violation(n for n in range(10 * SEEDS) if "vanishing" in draw(n).areas)
 
 
 def test_a_failure_has_its_seed_and_a_timeline():

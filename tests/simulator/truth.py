@@ -38,6 +38,8 @@ class Passing:
     arrived: float | None = None
     # The daemon had no reason to wait for its evidence, at some time before that came.
     unawaited: bool = False
+    # Its evidence had been stored, but the state has gone back to before that.
+    erased: bool = False
     # Its program gave no id with it, though it does so later.
     anonymous: bool = False
     # With `sequence`: its number, and the send that had the number before.
@@ -88,6 +90,8 @@ class Truth:
         # The state has been lost, and no probe has yet been there to say so.
         self.loss_unnoticed = False
         self.loss_told = -math.inf  # when a probe last said so
+        # For each point, when evidence vanished in a way that the daemon can notice by itself.
+        self.gaps = {}
         # Until then, the daemon may have to wait for evidence.
         self.disturbed_until = 0.0
         self.downtimes = []  # from when until when no daemon ran

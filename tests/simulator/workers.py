@@ -7,6 +7,7 @@ from auditd.kernel.ring.entries import DISCARDED
 from auditd.probe.outbox import Outbox
 from auditd.probe.session import Redial, Session, Warn
 from auditd.protocol import wire
+from tests.simulator.alike_ids import alike_id
 from tests.simulator.clock import Process
 from tests.simulator.numbers import Numbers
 
@@ -63,7 +64,9 @@ class Worker(Process):
         """The id that the application gives to its probe, if any."""
         scenario = self.world.scenario
         passing.anonymous = passing.time < scenario.ids_from.get(self.point, 0)
-        return None if scenario.ids == "read" or passing.anonymous else passing.name
+        if scenario.ids == "read" or passing.anonymous:
+            return None
+        return alike_id(passing.name) if scenario.alike_ids else passing.name
 
     def kill(self):
         self.clock.note(f"{self.name} is killed")

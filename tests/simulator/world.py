@@ -5,6 +5,7 @@ import math
 import random
 
 from auditd import Key
+from tests.simulator.alike_ids import plain_name
 from tests.simulator.areas import AREAS, OF_QUEUES, draw
 from tests.simulator.bus import Bus
 from tests.simulator.clock import Clock
@@ -44,6 +45,7 @@ class World:
         self._end = TRAFFIC + scenario.deadline + 5
         self._busy_until, self._misfortunes_left = TRAFFIC, len(scenario.misfortunes)
         self._settled = {}  # for each point with nothing in flight, how far it has been judged
+        self._stopped = []  # workers that will start again once the spool has been deleted
         self.machine = Machine(self) if scenario.spooled else None
         for point, place in scenario.places.items():
             for slot in range(place.workers if place.audited or self.rng.random() < 0.5 else 0):
@@ -53,7 +55,7 @@ class World:
         self.clock.after(self.rng.choice([0, 0, 1.5]), self._start_daemon)
         for time, kind in scenario.misfortunes:
             self.clock.at(time, self._befall, kind)
-            if kind == "restore backup":
+            if kind in _GOING_BACK:
                 self.clock.at(max(0.1, time - self.rng.uniform(0.5, 4)), self._back_up)
 
     def run(self):
@@ -104,6 +106,8 @@ class World:
 
     def report(self, made, report, news):
         for line in news:
+            for message in line["messages"]:
+                message["id"] = plain_name(message["id"])
             names = " ".join(
                 f"{m['id']}" + f"x{m['copies']}" * (m["copies"] > 1) for m in line["messages"]
             )
@@ -152,7 +156,8 @@ class World:
         now, kept = self.clock.now, self._disk.written if self._disk else -math.inf
         self.clock.note("the daemon starts" + f" after: {harm}" * bool(harm))
         ran, complete = self.daemon is not None, -math.inf
-        if harm == "restore backup" and self._backup:
+        was_ready = list(self.truth.ready)
+        if harm in _GOING_BACK and self._backup:
             kept, began, data, memory, ready, complete, probes = self._backup
             self._disk = Disk(began, data, lazy=not self.thorough)
             self._disk.written, self.truth.ready = kept, dict(ready)
@@ -165,6 +170,11 @@ class World:
         self.checkpoints = [pair for pair in self.checkpoints if pair[0] <= kept]
         if ran and (harm or not self._disk):
             self._lose_evidence(kept, complete)
+            self.truth.gaps = {}
+        if harm == "lose commits":  # the file `last-commit` shows it
+            self._disk.mark_rolled_back()
+            self.truth.loss_unnoticed = False
+            self.truth.gaps = dict.fromkeys(was_ready, now)
         for dark in self.truth.darkness:
             if dark.point is None:  # a probe may tell of the loss only now, and not of when it was
                 dark.end = now
@@ -178,7 +188,7 @@ class World:
         self.truth.darken(None, min(kept, complete) - 1, self.clock.now)
         for passing in self.truth.in_order:
             if passing.arrived is not None and passing.arrived > kept:
-                passing.arrived = None
+                passing.arrived, passing.erased = None, True
                 self.truth.loss_unnoticed |= passing.worker.probes
 
     def _back_up(self):
@@ -211,6 +221,8 @@ class World:
             clock.after(seconds, self._start_daemon, harm)
             if kind == "senders in turn":
                 self._jobs_in_turn("sent", seconds)
+            elif kind == "delete spool":
+                self._leave_spool_unread(seconds)
         elif kind == "pause daemon":
             daemon.pause(seconds)
         elif kind == "stutter daemon":
@@ -318,6 +330,34 @@ class World:
     def _short_jobs(self, seconds):
         self._jobs_in_turn(self.rng.choice(["sent", "a"]), seconds)
 
+    def _stop_programs(self, seconds):
+        """They say goodbye, so that the daemon will miss nobody when their spool is deleted."""
+        for worker in [worker for worker in self.machine.workers.values() if worker.working]:
+            self._stopped.append(worker)
+            worker.after(0, worker.leave)
+
+    def _leave_spool_unread(self, seconds):
+        """Nothing reads the spool while the daemon is down. Jobs run, and then it is deleted."""
+        self.machine.stop_agent(seconds)
+        complete = self.roster.complete_until(self.workers)
+        for point, place in self.scenario.places.items():
+            if place.audited and not place.tapped:
+                self._run_job(point, seconds / 2)
+        self.clock.after(0.9 * seconds, self._delete_spool, min(complete, self._killed_at))
+
+    def _delete_spool(self, complete):
+        """As a reboot does, this ends the programs too. Others take their places."""
+        now, places = self.clock.now, self.scenario.places
+        self.clock.note("the spool is deleted")
+        ended, self._stopped = self.machine.delete() + self._stopped, []
+        for worker in ended:
+            if worker.slot is not None:
+                self.clock.after(0.01, self._start_worker, worker.point, worker.slot)
+        self.truth.darken(None, complete - 1, now)
+        for point in self.truth.ready:
+            if not all(places[each].tapped for each in (point, places[point].after or point)):
+                self.truth.gaps[point] = now
+
     def _crowd(self, seconds):
         """So many workers join one point that they alone are as many as the forwarder reads."""
         point = self.rng.choice(["sent", "a"])
@@ -357,9 +397,11 @@ _OF_AREAS = {
     "hold back the first messages": World._hold_back_the_first_messages,
     "short jobs": World._short_jobs,
     "crowd": World._crowd,
+    "stop the programs": World._stop_programs,
 }
-_HARMS = ("restore backup", "lose state")
-_RESTARTS = ("kill daemon", "senders in turn", *_HARMS)
+_GOING_BACK = ("restore backup", "lose commits")
+_HARMS = (*_GOING_BACK, "lose state")
+_RESTARTS = ("kill daemon", "senders in turn", "delete spool", *_HARMS)
 _RELOADS = ("reload", "add point", "change rules", "switch patience", "switch delivery")
 _OF_THE_DAEMON = (*_RESTARTS, *_RELOADS, "pause daemon", "stutter daemon", "acknowledge")
 
