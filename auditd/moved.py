@@ -30,6 +30,13 @@ NEW_NAMES = {
     for old, new, modules in _MOVES
     for module in modules.split()
 }
+# These were inner parts of the ledger, whose classes are gone. Each gives the module with its job.
+NEW_NAMES |= {
+    "auditd.ledger.overdue": "auditd.ledger.judge",
+    "auditd.ledger.unnamed": "auditd.ledger.rules.unnamed",
+    "auditd.ledger.unseen": "auditd.ledger.rules.numbers",
+    "auditd.ledger.verdicts": "auditd.ledger.book",
+}
 
 
 class _Importer:

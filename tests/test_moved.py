@@ -1,7 +1,9 @@
 """The import paths of the last release keep working."""
 
+import ast
 import importlib
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -26,15 +28,30 @@ def test_an_old_name_gives_the_very_module_of_the_new_name(old, new):
     assert sys.modules[new].__name__ == new
 
 
-@pytest.mark.full
-def test_every_module_of_the_release_can_be_found():
-    listing = ["git", "-C", ROOT, "ls-tree", "-r", "--name-only", RELEASE, "auditd"]
-    found = subprocess.run(listing, capture_output=True, text=True)
+def git(*words):
+    found = subprocess.run(["git", "-C", ROOT, *words], capture_output=True, text=True)
     if found.returncode:
         pytest.skip("needs the git history")
-    paths = [path for path in found.stdout.split() if path.endswith(".py")]
-    names = [path[:-3].removesuffix("/__init__").replace("/", ".") for path in paths]
+    return found.stdout
+
+
+def module_name(path):
+    return path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+
+@pytest.mark.full
+def test_every_module_of_the_release_can_be_found():
+    paths = git("ls-tree", "-r", "--name-only", RELEASE, "auditd").split()
+    names = [module_name(path) for path in paths if path.endswith(".py")]
     assert [name for name in names if not importlib.util.find_spec(name)] == []
+
+
+@pytest.mark.full
+def test_every_name_that_the_release_exported_is_still_there():
+    for place in git("grep", "-l", "^__all__ = ", RELEASE, "--", "auditd/*.py").split():
+        (listed,) = re.findall(r"^__all__ = (\[.*?\])", git("show", place), re.M | re.S)
+        module = importlib.import_module(module_name(place.partition(":")[2]))
+        assert [name for name in ast.literal_eval(listed) if not hasattr(module, name)] == [], place
 
 
 @pytest.mark.parametrize(

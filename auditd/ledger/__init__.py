@@ -53,6 +53,9 @@ from auditd.ledger.events import (
 from auditd.ledger.messages import Ledger
 from auditd.ledger.windows import WindowLedger
 
+# The name under which earlier releases export it. Inside the ledger, `Finding` is a fate.
+Finding = ReportedFinding
+
 __all__ = [
     "COUNTS",
     "KINDS",
@@ -62,6 +65,7 @@ __all__ = [
     "Cause",
     "Doubt",
     "Evidence",
+    "Finding",
     "Ledger",
     "Named",
     "Outcome",
