@@ -30,8 +30,17 @@ def _tick_period(settings: Settings) -> float:
 class Audit:
     """Call `start`, then `tick` and `judge` each `period`, and `take_actions` after any event."""
 
-    def __init__(self, settings: Settings, key: Key, storage: Storage | None, now: float) -> None:
-        """Load what is stored, which can be slow."""
+    def __init__(
+        self,
+        settings: Settings,
+        key: Key,
+        storage: Storage | None,
+        now: float,
+        *,
+        old_keys: bool = False,
+    ) -> None:
+        """Load what is stored, which can be slow. For `old_keys`, see `use_old_keys`."""
+        self._old_keys = old_keys
         self.settings, self.key = settings, key
         self.period = _tick_period(settings)
         self._stored = storage is not None
@@ -48,11 +57,20 @@ class Audit:
         flow = FlowAudit(
             name, settings.flows[name], self.key, self._actions, now, stored=self._stored
         )
+        if self._old_keys:
+            flow.use_old_keys(True)
         if storage is not None:
             if (stored := storage.flow(name)) is not None:
                 flow.restore(stored, now)
             flow.replay(storage.journal(name))
         return flow
+
+    def use_old_keys(self, old: bool) -> None:
+        """With old keys a flow stays in format 3, so that an earlier release can take it over."""
+        if old != self._old_keys:
+            self._old_keys = old
+            for flow in self.flows.values():
+                flow.use_old_keys(old)
 
     def take_actions(self) -> list[Action]:
         self._sessions.end_round()

@@ -179,16 +179,21 @@ class FlowAudit:
             meaning.append(flow.topic_syntax)
         return msgspec.json.encode(meaning).decode()
 
+    def use_old_keys(self, old: bool) -> None:
+        for ledger in self.ledgers.values():
+            if isinstance(ledger, Ledger):
+                ledger.use_old_keys(old)
+
     def save(self, now: float, *, whole: bool = False) -> StoredFlow:
         """The flow as it is now. Histories may hold only what has changed since the last call.
 
         `whole` is for the flow that replaces this one, and is the last call.
         """
         encode = msgspec.msgpack.Encoder(enc_hook=Fingerprint.to_bytes).encode
-        entries, histories, version = {}, {}, migration.FORMAT_WITHOUT_IDS
+        entries, histories, version = {}, {}, migration.FORMAT_OF_OLD_KEYS
         for point, ledger in self.ledgers.items():
             entry = _LedgerEntry(self._shapes[point], ledger.state())
-            if isinstance(entry.state, LedgerState) and entry.state.table_facts.has_keyed:
+            if isinstance(ledger, Ledger) and ledger.may_have_new_keys:
                 version = migration.FORMAT
             entries[point] = msgspec.Raw(encode(entry))
         for name, gatherer in self.gatherers.items():
@@ -212,6 +217,8 @@ class FlowAudit:
         stored = migration.upgrade(stored, self.settings, self._key)
         state = msgspec.msgpack.decode(stored.state, type=_Stored)
         self._parts.state, self._stored_at = state.common, state.common.saved
+        if state.format > migration.FORMAT_OF_OLD_KEYS:
+            self.use_old_keys(False)
         for name, ledger in self.ledgers.items():
             if name not in state.ledgers:
                 self._new += [(coverage, f"{name} is a new point") for coverage in ledger.coverage]

@@ -30,9 +30,9 @@ from auditd.ledger.tally import Listing, Standing, Tally
 
 # Format 4 has longer keys for messages with given ids (`kernel/table/records.py`). A flow without
 # those is stored as format 3, which the daemons of an earlier release in its cluster can take over.
-FORMAT, FORMAT_WITHOUT_IDS = 4, 3
+FORMAT, FORMAT_OF_OLD_KEYS = 4, 3
 # Format 2 lacks only some histories, and a ledger reads all three as they are.
-_READABLE = (2, FORMAT_WITHOUT_IDS, FORMAT)
+_READABLE = (2, FORMAT_OF_OLD_KEYS, FORMAT)
 
 _Old: TypeAlias = dict[str, Any]
 _OLD_ITEM = struct.Struct("<16sddIiBBB")

@@ -21,6 +21,8 @@ SETTLE = 1.0
 # A silent one is kept for its clock, which by then may have drifted by some 30 ms.
 _REMEMBERED = 600.0
 _SKEW_SAMPLES = 16
+# A daemon that has been gone for longer than this is not expected back with the same release.
+_RESTART = 60.0
 
 
 @dataclass
@@ -80,6 +82,11 @@ class Members:
     def cut_off(self, now: float) -> bool:
         """Whether a probe may be talking to a daemon that cannot pass its frames here."""
         return not self.listened(now) or len(self.present(now, LATE)) < len(self.present(now))
+
+    def oldest_format(self, now: float) -> float:
+        """The newest format that all the others read, with those that may only be restarting."""
+        recent = (it for it in self._others.values() if now - it.heard <= _RESTART)
+        return min((member.heartbeat.format for member in recent), default=math.inf)
 
     def holders(self, own: Heartbeat, now: float) -> dict[str, tuple[str, Held]]:
         """For each flow, who holds it under the latest term, among those that are not late."""

@@ -34,6 +34,8 @@ class Heartbeat(Struct, tag=True, frozen=True):
     left: bool = False
     term: int = 0  # of the table as it knows it
     flows: dict[str, Held] = {}
+    # The newest format of a stored flow that it reads. Release a327a7b does not say, and reads 3.
+    format: int = 3
 
 
 class View(Struct, tag=True):

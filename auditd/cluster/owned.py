@@ -13,10 +13,11 @@ from dataclasses import dataclass
 import msgspec
 from msgspec import structs
 
+from auditd.audit.migration import FORMAT
 from auditd.cluster.members import Members
 from auditd.cluster.messages import Held
 from auditd.config import Settings
-from auditd.daemon.clock import Clock
+from auditd.daemon.clock import Clock, uptime
 from auditd.daemon.driver import Driver
 from auditd.daemon.process import Process
 from auditd.daemon.requests import Requests
@@ -113,9 +114,15 @@ class OwnedFlow:
 
     def tick(self, stall: float, *, cut_off: bool) -> None:
         if self.runner is not None:
+            if not cut_off:
+                self.runner.audit.use_old_keys(self._has_older_peer())
             was_open = bool(self.epoch)
             self._note_state(self.store.trouble(time.monotonic()))
             self.runner.tick(stall, cut_off=cut_off or not (was_open and self.epoch))
+
+    def _has_older_peer(self) -> bool:
+        """Whether a daemon that cannot read the present format may yet take this flow over."""
+        return self._host.members.oldest_format(uptime()) < FORMAT
 
     # The runner's `Home`
 
@@ -185,7 +192,14 @@ class OwnedFlow:
             self._log.emit("error", "state_lost", {"flow": self.name, "reason": _LOST_TAIL})
         clock = Clock(loaded.clock, host.members.skews())
         # A large flow takes seconds, in which heartbeats must go on.
-        audit = await asyncio.to_thread(load_audit, self._settings, host.key, loaded, clock.now())
+        audit = await asyncio.to_thread(
+            load_audit,
+            self._settings,
+            host.key,
+            loaded,
+            clock.now(),
+            old_keys=self._has_older_peer(),
+        )
         self.runner = runner = Runner(host.process, self, audit, clock, loaded.last_finding)
         runner.driver.store_flows()
         host.process.cache.take_over(runner.driver.totals())

@@ -9,6 +9,7 @@ from functools import partial
 from typing import TypeAlias
 
 from auditd.audit.core import LONGEST_TICK
+from auditd.audit.migration import FORMAT
 from auditd.cluster import messages
 from auditd.cluster.agreement import Shared
 from auditd.cluster.gateway import Gateway
@@ -211,6 +212,7 @@ class _Service:
             left=left,
             term=table.term if table else 0,
             flows={name: flow.held() for name, flow in self._flows.items()},
+            format=FORMAT,
         )
 
     async def _send_heartbeats(self) -> None:

@@ -51,9 +51,11 @@ class Home(Protocol):
         """A report has been stored and logged."""
 
 
-def load_audit(settings: Settings, key: Key, storage: Storage | None, now: float) -> Audit:
+def load_audit(
+    settings: Settings, key: Key, storage: Storage | None, now: float, *, old_keys: bool = False
+) -> Audit:
     """Restore an audit, and prepare its first checkpoint. A large one takes seconds."""
-    audit = Audit(settings, key, storage, now)
+    audit = Audit(settings, key, storage, now, old_keys=old_keys)
     for _ in audit.gather():
         pass
     return audit

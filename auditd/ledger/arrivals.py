@@ -35,10 +35,15 @@ class Arrivals:
     def __init__(self, facts: TableFacts) -> None:
         self._facts = facts
         self._table = kernel.Table(0, math.inf, [])
-        self._table.use_ids(facts.fingerprint_key.p)
+        self._table.use_ids()
+        self.follow_prime()
         self.copies = OpenCopies(self._table, facts.describer)
         # Copies of a payload that have different given ids count as different payloads.
         self.by_id = False
+
+    def follow_prime(self) -> None:
+        """Give ids the same form of key as the ledger's table does."""
+        self._table.use_prime(self._facts.id_prime)
 
     def lengths(self) -> tuple[int, int]:
         return self._table.counts().open

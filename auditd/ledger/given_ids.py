@@ -69,7 +69,8 @@ class GivenIds:
 
     def _use(self) -> None:
         self._facts.keyed = self._facts.has_keyed = True
-        self._table.use_ids(self._facts.fingerprint_key.p)
+        self._table.use_prime(self._facts.id_prime)
+        self._table.use_ids()
         self._clear_indexes()
 
     def _stop_using(self) -> None:

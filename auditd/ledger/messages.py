@@ -297,6 +297,22 @@ class Ledger(BaseLedger):
 
     # Storing
 
+    def use_old_keys(self, old: bool) -> None:
+        """Choose the form of the keys that given ids get. There is no way back from new ones."""
+        if self.may_have_new_keys:
+            return
+        facts = self._facts
+        facts.id_prime = None if old else self.key.p
+        if facts.has_keyed:
+            self._table.use_prime(facts.id_prime)
+        if self._order is not None:
+            self._order.follow_prime()
+
+    @property
+    def may_have_new_keys(self) -> bool:
+        """Whether its state needs format 4."""
+        return self._facts.has_keyed and self._facts.id_prime is not None
+
     def state(self) -> stored.LedgerState:
         """All but the histories."""
         return stored.LedgerState(

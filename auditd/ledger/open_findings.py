@@ -71,7 +71,9 @@ class OpenFindings:
         return self._by_number.get(finding.number) is finding
 
     def of(self, key: bytes) -> list[NamedFinding]:
-        return list(self._by_key.get(key, ()))
+        """Those of one message, which may have been stored under its old key."""
+        keys = dict.fromkeys((old_key(key), key))
+        return [finding for each in keys for finding in self._by_key.get(each, ())]
 
     def find(
         self,

@@ -40,7 +40,7 @@ class Order:
         self._gives_ids = [False, False]
         # The latest time at which a copy passed that was left out.
         self.left_out_until = -math.inf
-        self.pieces = self._arrivals.copies.pieces
+        self.pieces, self.follow_prime = self._arrivals.copies.pieces, self._arrivals.follow_prime
 
     @property
     def by_id(self) -> bool:

@@ -37,6 +37,8 @@ class TableFacts(Facts):
         self.gives_ids, self.keyed = [False, False], False
         # It is keyed or has been, so findings and discards may have ids in their keys.
         self.has_keyed = False
+        # The modulus of given ids' residues. It is None while they get old keys (`records.py`).
+        self.id_prime: int | None = key.p
         # Until this time it matched copies whatever their ids, as one side had yet to give any.
         self.ignored_ids_until = -math.inf
         # The last copy without an id arrived by this time.

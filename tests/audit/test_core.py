@@ -1,5 +1,6 @@
 """A whole audit in memory: the real core and the real probe sessions, joined by function calls."""
 
+import msgspec
 import pytest
 
 from auditd import Fingerprint, Key
@@ -105,6 +106,28 @@ def test_two_probes_through_a_restart(windowed):
     assert nonzero(report.totals) == dict(sent=20, received=20, delivered=19, lost=1, duplicated=1)
     named = {finding.kind: [m.id for m in finding.messages.values()] for finding in report.findings}
     assert named == {"lost": ["10"], "duplicated": ["15"]}
+
+
+def test_a_flow_stays_in_format_3_for_as_long_as_an_earlier_release_may_take_it():
+    def deliver(numbers):
+        for application in bus.applications:
+            application.record(numbers, False)
+        bus.run(2)
+        bus.report()
+        return msgspec.msgpack.decode(bus.disk.checkpoint.state)["format"]
+
+    (bus := Deployment(windowed=False)).start_daemon()
+    bus.audit.use_old_keys(True)
+    bus.sender.record([9], False)
+    assert deliver(range(3)) == 3
+    bus.audit.use_old_keys(False)
+    assert deliver(range(3, 6)) == 4
+    bus.audit = Audit(bus.settings, KEY, bus.disk, bus.now, old_keys=True)
+    bus.audit.start({}, bus.now)
+    bus.connect()
+    bus.receiver.record([9], False)
+    assert deliver(range(6, 9)) == 4
+    assert nonzero(bus.report().totals) == dict(sent=10, received=10, delivered=9, lost=1, late=1)
 
 
 def test_a_window_names_the_copies_of_one_payload_by_their_ids():

@@ -35,6 +35,14 @@ def test_a_late_daemon_may_hide_probes_until_it_is_gone():
     assert not members.cut_off(2 + LEASE)
 
 
+def test_an_old_daemon_holds_the_format_back_until_a_minute_after_it_has_gone():
+    members = Members("me")
+    members.hear("old", Heartbeat("old", "boot", 0, "settings"), 0)
+    for now, expected in ((0, 3), (59, 3), (61, 4)):
+        members.hear("new", Heartbeat("new", "boot", now, "settings", format=4), now)
+        assert members.oldest_format(now) == expected
+
+
 def test_a_clock_moves_by_heartbeats_and_not_by_the_date():
     members, theirs = Members("me"), uptime() + 1e6
     for delay in (0.3, 0.001, 0.2):

@@ -78,6 +78,7 @@ def random_call(rng, alphabet, now, keyed):
         ("set_horizon", (rng.choice([now - 3 * rng.random(), math.inf]),)),
         ("key", (residue, rng.choice([None, *IDS]))),
         ("take_late", ()),
+        ("use_prime", (rng.choice([P, P, None]),)),
         ("earliest", ()),
         ("feed", (side,)),
         ("recurs_after", (window[0],)),
@@ -150,9 +151,9 @@ def test_random_calls(seed):
     tables, now, log = [twin.Table(*shape), kernel.Table(*shape)], 0.0, Log()
     for step in range(600):
         now += rng.choice([0, 0.005, 0.05, 0.3])
-        call = ("use_ids", (P,)) if step == 350 else random_call(rng, alphabet, now, step > 350)
+        call = ("use_ids", ()) if step == 350 else random_call(rng, alphabet, now, step > 350)
         if queues:
-            call = ("use_ids", (P,)) if step == 0 else queue_call(rng, alphabet, now)
+            call = ("use_ids", ()) if step == 0 else queue_call(rng, alphabet, now)
         for name, args in (call, ("counts", ()), ("reached", ())):
             expected, got = (outcome(table, name, args) for table in tables)
             assert got == expected, name
@@ -163,7 +164,7 @@ def test_random_calls(seed):
             loaded = [module.Table(*shape) for module in (twin, kernel)]
             for table in loaded:
                 if queues or step >= 350:
-                    table.use_ids(P)
+                    table.use_ids()
                 log.load(table)
             assert contents(loaded[0]) == contents(loaded[1]) == contents(tables[1])
         if step % 200 == 100:
@@ -183,7 +184,8 @@ def test_changes_that_leave_nothing_to_store_do_not_end_a_dump(module):
 
 
 def keyed(module, p=P, history=5):
-    (table := module.Table(history, 1.0, BOUNDS)).use_ids(p)
+    (table := module.Table(history, 1.0, BOUNDS)).use_prime(p)
+    table.use_ids()
     return table
 
 

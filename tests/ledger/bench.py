@@ -7,8 +7,7 @@ import msgspec
 from auditd import Key
 from auditd.audit.gatherer import Gatherer
 from auditd.config import Flow
-from auditd.kernel.table import table_py as twin
-from auditd.kernel.table.records import SHORT_KEY, When
+from auditd.kernel.table.records import When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger
 from auditd.ledger.coverage import Span
 from auditd.ledger.stored import LedgerState
@@ -90,10 +89,3 @@ class Bench:
         histories = {p: Gatherer(dump).take().pieces for p, dump in self.ledger.histories().items()}
         self.ledger = Ledger(KEY, self.flow)
         self.ledger.restore(msgspec.msgpack.decode(stored, type=LedgerState), histories)
-
-
-class OldTable(twin.Table):
-    """It makes the keys of state format 3, which have only a 32-bit hash of a given id."""
-
-    def _key(self, *arguments):
-        return super()._key(*arguments)[:SHORT_KEY]

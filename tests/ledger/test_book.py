@@ -7,9 +7,14 @@ from collections import Counter
 import msgspec
 import pytest
 
+from auditd import Fingerprint
+from auditd.config import Flow
 from auditd.ledger import SENT, rules
-from auditd.ledger.fates import Delivered, Dropped, Finding, Wait
-from tests.ledger.bench import DEADLINE, Bench, evidence
+from auditd.ledger.book import Book
+from auditd.ledger.facts import Facts
+from auditd.ledger.fates import Delivered, Dropped, Finding, Unbalanced, Wait
+from auditd.ledger.halves import Unnamed
+from tests.ledger.bench import DEADLINE, KEY, Bench, evidence
 
 SETTINGS = {
     "plain": {},
@@ -122,3 +127,16 @@ def test_each_send_is_counted_once(settings, seed):
     in_findings = sends_in_findings(bench.reports)
     assert totals["sent"] == STEPS == totals["delivered"] + in_findings + harmless
     assert not totals["unbalanced"]
+
+
+def test_a_cancelled_finding_without_names_takes_its_net_out_of_the_report():
+    book = Book(Facts(KEY, Flow({})), 0.0, 10)
+    for count in (5, 3):
+        net = Fingerprint(KEY)
+        net.update(b"%d" % n for n in range(count))
+        book.record_unnamed(
+            Unbalanced(Unnamed(net, 0.0, 0.0), "unbalanced", "no room", True, False)
+        )
+    book.undo(next(iter(book._findings)), 1, "withdrawn")
+    _, (finding,), _ = book.tally.close(1.0, "match")
+    assert (finding.count, finding.net) == (1, 3)

@@ -4,8 +4,7 @@ import random
 
 import pytest
 
-from auditd.kernel import table as kernel
-from tests.ledger.bench import DEADLINE, Bench, OldTable, evidence
+from tests.ledger.bench import DEADLINE, Bench, evidence
 
 SETTINGS = [
     {},
@@ -34,15 +33,15 @@ def act(bench, rng, sent):
     bench.wait(0.1)
 
 
-def reports(seed, settings, monkeypatch, *, upgraded):
-    rng, sent = random.Random(seed), []
-    with monkeypatch.context() as patch:
-        if upgraded:
-            patch.setattr(kernel, "Table", OldTable)
-        bench = Bench(**settings)
-        for _ in range(40):
-            act(bench, rng, sent)
-    bench.restart()
+def reports(seed, settings, *, upgraded):
+    rng, sent, bench = random.Random(seed), [], Bench(**settings)
+    bench.ledger.use_old_keys(upgraded)
+    for _ in range(40):
+        act(bench, rng, sent)
+    if seed % 2:
+        bench.restart()
+    else:  # as in a cluster, once its last old daemon has gone
+        bench.ledger.use_old_keys(False)
     for step in range(60):
         act(bench, rng, sent)
         if step == 30:  # keys of both forms are stored together
@@ -58,7 +57,7 @@ def listed(report):
 
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)
-def test_the_reports_are_those_of_a_plain_restart(settings, monkeypatch):
+def test_the_reports_are_those_of_a_ledger_that_had_new_keys_all_along(settings):
     for seed in range(60):
-        upgraded, plain = (reports(seed, settings, monkeypatch, upgraded=u) for u in (True, False))
+        upgraded, plain = (reports(seed, settings, upgraded=u) for u in (True, False))
         assert upgraded == plain, seed

@@ -17,7 +17,6 @@ from auditd.config import Flow
 from auditd.forwarder.evidence import EvidenceFile
 from auditd.forwarder.forwarder import Forwarder
 from auditd.forwarder.turns import Turns
-from auditd.kernel import table as kernel_table
 from auditd.kernel.residues import split
 from auditd.kernel.table.records import Reach, When
 from auditd.ledger import RECEIVED, SENT, Evidence, Ledger, rules
@@ -32,7 +31,6 @@ from auditd.ledger.order import Order
 from auditd.ledger.progress import Progress
 from auditd.ledger.table_facts import TableFacts
 from auditd.protocol.rules import Rules
-from tests.ledger.bench import OldTable
 from tests.simulator.daemon import Daemon
 
 FAULTS = {}
@@ -266,4 +264,7 @@ def lost_commits_go_unnoticed(right, flow, stored, now):
         right(flow, stored._replace(rolled_back=False), now)
 
 
-FAULTS["ids are told apart by a short hash"] = patch.object(kernel_table, "Table", OldTable)
+@fault(TableFacts, "__init__")
+def ids_are_told_apart_by_a_short_hash(right, facts, *arguments):
+    right(facts, *arguments)
+    facts.id_prime = None

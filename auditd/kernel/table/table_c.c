@@ -18,8 +18,8 @@ typedef struct {
     store s;
     double deadline, bounds[MAX_BOUNDS], latency_sum, latency_max, lead;
     size_t latency[MAX_BOUNDS + 1];
-    int bound_count, bucket;
-    field *keyed; /* the field of ids' residues, or NULL until the table is keyed */
+    int bound_count, bucket, keyed;
+    field *id_field; /* of ids' residues, or NULL while ids get old keys */
     double marks[2][MAX_MARKS], began, horizon;
     int mark_count[2], reach_count, under_way;
     double place;
@@ -68,9 +68,11 @@ static inline void put_id(const field *f, item_key *key, PyObject *given) {
     const u8 *data = PyUnicode_DATA(given);
     int width = PyUnicode_KIND(given);
     Py_ssize_t length = PyUnicode_GET_LENGTH(given);
+    key->start.tag = width == 1 ? tag_of(1, data, length) : tag_of(width, data, length);
+    key->id = (id_residue){0};
+    if (!f) return;
     u128 x = width == 1 ? field_residue(f, data, length)
                         : field_append(f, width, width * length, data, width * length);
-    key->start.tag = width == 1 ? tag_of(1, data, length) : tag_of(width, data, length);
     key->id = (id_residue){(u64)x, (u64)(x >> 64) | TOP_BIT};
 }
 
@@ -78,7 +80,7 @@ static inline void put_id(const field *f, item_key *key, PyObject *given) {
 static item_key key_for(const Table *self, const void *residue, PyObject *detail) {
     item_key key = {0};
     memcpy(&key, residue, RESIDUE_BYTES);
-    if (self->keyed && PyUnicode_Check(detail)) put_id(self->keyed, &key, detail);
+    if (self->keyed && PyUnicode_Check(detail)) put_id(self->id_field, &key, detail);
     follow_old_key(&self->s, &key, 0);
     return key;
 }
@@ -128,7 +130,7 @@ static void Table_dealloc(Table *self) {
     for (u32 number = 1; number < s->copy_pool.used; number++) release_detail(&s->copies[number]);
     Py_XDECREF(self->late);
     for (int i = 0; i < RECORD_KINDS; i++) Py_XDECREF(self->records[i]);
-    PyMem_RawFree(self->keyed);
+    PyMem_RawFree(self->id_field);
     PyMem_RawFree(s->items);
     PyMem_RawFree(s->ids);
     PyMem_RawFree(s->copies);
@@ -175,20 +177,22 @@ static PyObject *Table_key(Table *self, PyObject *args) {
     return PyBytes_FromStringAndSize((const char *)&key, key_size(&key));
 }
 
-static int use_prime(Table *self, PyObject *prime) {
+static PyObject *Table_use_prime(Table *self, PyObject *prime) {
     u128 p;
-    if (!u128_from_int(prime, &p) || make_room_for_ids(&self->s) < 0) return -1;
-    field *f = PyMem_RawMalloc(sizeof *f);
-    if (!f) return PyErr_NoMemory(), -1;
-    if (field_init(f, p, PORTABLE) < 0) return PyMem_RawFree(f), -1;
-    PyMem_RawFree(self->keyed);
-    self->keyed = f;
-    return 0;
+    field *f = NULL;
+    if (prime != Py_None) {
+        if (!u128_from_int(prime, &p) || make_room_for_ids(&self->s) < 0) return NULL;
+        if (!(f = PyMem_RawMalloc(sizeof *f))) return PyErr_NoMemory();
+        if (field_init(f, p, PORTABLE) < 0) return PyMem_RawFree(f), NULL;
+    }
+    PyMem_RawFree(self->id_field);
+    self->id_field = f;
+    Py_RETURN_NONE;
 }
 
-static PyObject *Table_use_ids(Table *self, PyObject *prime) {
+static PyObject *Table_use_ids(Table *self, PyObject *unused) {
     store *s = &self->s;
-    if (use_prime(self, prime) < 0) return NULL;
+    self->keyed = 1;
     for (int side = 0; side < 2; side++) {
         /* Each copy goes from the front to the back, so their order is kept. */
         for (size_t left = s->open[side].count; left; left--) {
@@ -314,7 +318,7 @@ static PyObject *Table_add(Table *self, PyObject *args) {
             int named = given && given[next] && PyUnicode_Check(PyList_GET_ITEM(details, next));
             item_key *key = &ahead[turn].key;
             memcpy(key, residues + 16 * next, 16);
-            if (named && self->keyed) put_id(self->keyed, key, PyList_GET_ITEM(details, next));
+            if (named && self->keyed) put_id(self->id_field, key, PyList_GET_ITEM(details, next));
             else key->start.tag = 0, key->id = (id_residue){0};
             if (apart) key->start.tag = (key->start.tag & ~1u) | side;
             ahead[turn].hash = hash_of(s, key);
@@ -625,7 +629,8 @@ static PyMethodDef Table_methods[] = {
     METHOD(load_settled, METH_VARARGS), METHOD(load_open, METH_VARARGS),
     METHOD(lead, METH_NOARGS),         METHOD(set_marks, METH_VARARGS),
     METHOD(set_horizon, METH_VARARGS), METHOD(reached, METH_NOARGS),
-    METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_O),
+    METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_NOARGS),
+    METHOD(use_prime, METH_O),
     METHOD(take_late, METH_NOARGS),    METHOD(earliest, METH_NOARGS),
     METHOD(amend, METH_VARARGS),       METHOD(copies, METH_O),
     METHOD(pop, METH_VARARGS),         METHOD(strip, METH_NOARGS),

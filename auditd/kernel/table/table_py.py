@@ -84,7 +84,8 @@ class Table(Store):
         super().__init__(max_settled)
         self._deadline = deadline
         self._bounds = list(bounds)
-        self._prime: int | None = None  # of the audit's key, once the table is keyed
+        self._keyed = False
+        self._prime: int | None = None
         self._marks: list[list[float]] = [[], []]
         self._began, self._horizon = -math.inf, math.inf
         self._lead = 0.0
@@ -124,8 +125,10 @@ class Table(Store):
     def _key(self, residue: bytes, detail: Any, apart_on: int | None) -> bytes:
         """A message goes by its old key for as long as the table knows it only by that."""
         key = residue + NO_TAG
-        if self._prime is not None and isinstance(detail, str):
-            key = residue + _tag(detail) + _id_residue(detail, self._prime)
+        if self._keyed and isinstance(detail, str):
+            key = residue + _tag(detail)
+            if self._prime is not None:
+                key += _id_residue(detail, self._prime)
         if apart_on is not None:
             key = key_on(apart_on, key)
         # The tags 0 and 1 are those of messages without ids.
@@ -135,9 +138,13 @@ class Table(Store):
         known_as = [old] if apart_on is None else [key_on(_SENT, old), key_on(_RECEIVED, old)]
         return old if any(each in self._items for each in known_as) else key
 
-    def use_ids(self, p: int, /) -> None:
-        """Become keyed, with this prime. Until now, no more than one side may have given ids."""
+    def use_prime(self, p: int | None, /) -> None:
+        """Ids' residues are taken modulo this from now on. Without a prime, ids get old keys."""
         self._prime = p
+
+    def use_ids(self) -> None:
+        """Become keyed. Until now, no more than one side may have given ids."""
+        self._keyed = True
         for side in (_SENT, _RECEIVED):
             for copy in list(self._open[side]):
                 item = self._items[copy.key]

@@ -79,7 +79,8 @@ def _call(stream):
         ("recurs_after", time),
         ("dump_open", side, more, repr),
         ("dump_settled", side, more),
-        ("use_ids", _P),
+        ("use_ids",),
+        ("use_prime", _P if side else None),
         ("take_late",),
     ]
     return calls[choice % len(calls)]
