@@ -240,7 +240,7 @@ class Ledger(BaseLedger):
 
     def doubt_order_since(self, time: float) -> None:
         """Evidence from this time on is coming after all, too late for the check of order."""
-        if self._order is not None and time < self._order.left_out_until + self.flow.deadline:
+        if self._order is not None and self._order.note_old_evidence(time):
             self.doubt(Doubt(Cause.ORDER_OUTDATED))
 
     def forget_order(self, doubt: Doubt | None) -> None:
@@ -324,6 +324,7 @@ class Ledger(BaseLedger):
             ordered=self._order is not None,
             ordered_by_id=self._order is not None and self._order.by_id,
             order_left_out_until=self._order.left_out_until if self._order else -math.inf,
+            order_outdated_until=self._order.outdated_until if self._order else -math.inf,
         )
 
     def histories(self) -> dict[str, Pieces]:
@@ -347,6 +348,7 @@ class Ledger(BaseLedger):
             queued = histories.get("queued", []) if state.ordered else []
             self._order.restore(queued, state.order, state.ordered_by_id)
             self._order.left_out_until = state.order_left_out_until
+            self._order.outdated_until = state.order_outdated_until
 
 
 def _with_marks(evidence: Evidence) -> Evidence:

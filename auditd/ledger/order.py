@@ -40,6 +40,8 @@ class Order:
         self._gives_ids = [False, False]
         # The latest time at which a copy passed that was left out.
         self.left_out_until = -math.inf
+        # Receipts that passed by this time may have come after their sends had been left out.
+        self.outdated_until = -math.inf
         self.pieces, self.follow_prime = self._arrivals.copies.pieces, self._arrivals.follow_prime
 
     @property
@@ -57,6 +59,12 @@ class Order:
 
     def clear(self) -> None:
         self._arrivals.clear()
+
+    def note_old_evidence(self, since: float) -> bool:
+        """Evidence from this time on is coming. True if its other halves may have been left out."""
+        if is_outdated := since < (until := self.left_out_until + self._facts.deadline):
+            self.outdated_until = until
+        return is_outdated
 
     def take_overflow(self) -> bool:
         """Whether the queues have been cleared for want of room since the last call."""
@@ -141,7 +149,11 @@ class Order:
         if any(payload.credit) and payload.seen[SENT] > 1:
             return True
         send, receipt = (self._arrivals.first(side, front.key) for side in SIDES)
-        if send is None or receipt is None or receipt.latest + ALLOWANCE >= send.earliest:
+        if send is None or receipt is None:
+            return False
+        if receipt.earliest <= self.outdated_until and payload.seen[SENT] != 1:
+            return True
+        if receipt.latest + ALLOWANCE >= send.earliest:
             return False
         since = receipt.earliest - self._facts.deadline
         return self._facts.coverage[SENT].excuse(since, receipt.latest) is not None

@@ -303,6 +303,7 @@ class LedgerState(Struct, tag="messages"):
     details: list[Description] = []
     order: OldOrder | None = None
     order_left_out_until: float = -math.inf
+    order_outdated_until: float = -math.inf
 
 
 # A ledger of windows

@@ -209,7 +209,9 @@ class Pair:
         return any(start - reach <= last and first <= end + reach for start, end in self.darkness)
 
     def in_the_dark(self, message):
-        last = max([message.last, *(p.arrived or 0 for p in message.records if p.queued)])
+        last = max(
+            [message.last, *(p.arrived or 0 for p in message.records if p.queued or p.missed)]
+        )
         first = min(message.first, message.blurred)
         last = max(last, self._window_ends.get(message.records[0].label, last))
         # Copies of one payload are in doubt until the daemon knows of the gap.

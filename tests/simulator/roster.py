@@ -106,7 +106,12 @@ class Roster:
         ]
         met = [w for w, known in self._known.items() if known.since <= self._clock.now - 1.5]
         new = [w.born for w in workers if w.reports and w not in met]
-        return min([*(known.promised for known in present), *back, *new], default=math.inf)
+        # After a start the horizon stands still for a moment, for probes that are yet to be met.
+        stood_still = self._clock.now
+        for killed, started in reversed(self._truth.downtimes):
+            if stood_still < started + 2:
+                stood_still = killed - 2 * INTERVAL
+        return min([*(known.promised for known in present), *back, *new, stood_still])
 
     def remember(self):
         return dict(self._known)

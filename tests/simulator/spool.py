@@ -18,6 +18,8 @@ from tests.simulator.workers import Connection, Link, Worker
 _WAKE = 0.06
 # A forwarder has this long to tell the daemon of a new ring, and this long to find its way back.
 _MEETING, _RECOVERY = 0.4, 1.5
+# Rings take turns of about this long, and naming a window's faults takes a round for each question.
+_TURN, _QUESTIONS = 0.3, 3
 _REGION = 64 << 10
 
 
@@ -54,6 +56,9 @@ class Machine:
             or self.agent.doomed
         ):
             self._troubled_at = now
+            if world.scenario.windowed:
+                turns = _QUESTIONS * len(self.workers) / world.scenario.max_rings
+                world.truth.disturb(now + turns * _TURN)
         self._read_at = now
         for passing in passings[self._passings_read :]:
             if passing.time > now - _MEETING:

@@ -31,6 +31,7 @@ SEEDS = [
     (46702, FIVE, "The oracle told copies of one body apart, of which the tap had missed one."),
     (8206136, FIVE, "A duplicate was taken for the late receipt of an earlier count's number."),
     (8500000, FIVE, "A changed receipt was taken for the late one of an earlier count."),
+    (1726487468, SEVEN, "The oracle forgot that a missed send's time reaches to its gap's end."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -43,6 +44,7 @@ SEEDS = [
     (7296, FIVE, "The late copy of a slow heartbeat made other messages look overtaken."),
     (1301, FIVE, "A report came between the last verdict and the revision that it made due."),
     (8404773, FIVE, "Two senders that ran together had both left, and seemed to take turns."),
+    (1726487507, SEVEN, "A heartbeat's receipt came after its send had been left out."),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
     (332, FIVE, "A discard from before the receiver's first id counted for every id."),
@@ -68,6 +70,7 @@ SEEDS = [
     (8403157, FIVE, "A receipt was taken for a late one, though a send without an id was open."),
     (8404156, FIVE, "A full table forgot that copies had been matched without their ids."),
     (8404313, FIVE, "The same."),
+    (2998671401, FIVE, "A retry that met its first try's receipt showed progress."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -76,6 +79,7 @@ SEEDS = [
     (45426, FIVE, "The oracle forgot that an unconfirmed heartbeat puts a later one in doubt."),
     (900, FIVE, "A discard that came over a deadline later left a window unbalanced."),
     (1111, FIVE, "The oracle forgot that a late retraction waits for its own window's verdict."),
+    (1726487435, SEVEN, "The oracle forgot that each question about a window waits for turns."),
     # Durable queues and new points
     (41148, FIVE, "A late message that was sent once inherited an excuse from its own receipt."),
     (7302691, QUEUES, "A duplicate was forgiven, as if it had been queued before the audit."),
@@ -102,6 +106,7 @@ SEEDS = [
     # Evidence that vanishes
     (6758780558, SEVEN, "The oracle did not know the numbers of sends that a state had lost."),
     (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
+    (2998673408, FIVE, "The oracle forgot that the horizon stands still after a start."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
