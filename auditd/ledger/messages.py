@@ -142,7 +142,7 @@ class Ledger(BaseLedger):
         # The table calls a delivery late by the deadline alone, which is wrong for a durable queue.
         is_durable = facts.patience or facts.at_least_once
         deadlines_from = math.inf if is_durable else self.coverage[RECEIVED].deadlines_from
-        self._table.set_marks(sent, received, deadlines_from)
+        self._table.set_handovers(sent, received, deadlines_from)
 
     def _key_of(self, residue: bytes, given_id: str | None) -> bytes:
         if given_id is not None:

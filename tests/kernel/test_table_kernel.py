@@ -64,7 +64,9 @@ def random_call(rng, alphabet, now, keyed):
     latest = now - rng.choice([0, 0, 3 * rng.random()])
     when = When(now, latest - rng.choice([0, rng.random(), math.inf]), latest)
     flags = rng.choice([0, TIMED, TIMED | RAW, RETRACTION]) | rng.choice([0, PLACED])
-    marks = [sorted(now - rng.uniform(-1, 3) for _ in range(rng.choice([0, 2, 70]))) for _ in "sr"]
+    handovers = [
+        sorted(now - rng.uniform(-1, 3) for _ in range(rng.choice([0, 2, 70]))) for _ in "sr"
+    ]
     calls = 5 * [("add", (side, *batch, when, flags, rng.choice([1, rng.randrange(2**16)])))] + [
         ("oldest", (side, *window)),
         ("scan", (side, rng.randrange(2), *window)),
@@ -74,7 +76,7 @@ def random_call(rng, alphabet, now, keyed):
         ("write_off", (key,)),
         ("amend", (key, side, rng.choice([-2, 0, 1, 2**40]), rng.random() < 0.5, window[0])),
         ("shed", (side, *window, now - 4 * rng.random(), now - rng.random())),
-        ("set_marks", (*marks, now - 3)),
+        ("set_handovers", (*handovers, now - 3)),
         ("set_horizon", (rng.choice([now - 3 * rng.random(), math.inf]),)),
         ("key", (residue, rng.choice([None, *IDS]))),
         ("take_late", ()),

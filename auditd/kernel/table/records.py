@@ -88,8 +88,8 @@ class Facts(NamedTuple):
     credit: tuple[int, int]  # by side: excuses that matched copies have handed on
     seen: tuple[int, int]  # by side, up to 255
     delivered: bool
-    # It may have had a send that was not seen: a copy passed before the sending side's last mark,
-    # or a receipt came before its first send.
+    # It may have had a send that was not seen: a copy passed before the sending side's last
+    # handover, or a receipt came before its first send.
     early: bool
     last: float  # when the latest of its copies passed
 

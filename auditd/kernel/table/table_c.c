@@ -5,7 +5,7 @@
 #define MAX_SKEW 0.25
 #define LATE_MARGIN 0.5
 #define MAX_REACHED 64
-#define MAX_MARKS 64
+#define MAX_HANDOVERS 64
 #define MAX_BOUNDS 255
 #define FEED 1024
 /* How many messages ahead of the work the index is fetched into the cache. */
@@ -20,8 +20,8 @@ typedef struct {
     size_t latency[MAX_BOUNDS + 1];
     int bound_count, bucket, keyed;
     field *id_field; /* of ids' residues, or NULL while ids get old keys */
-    double marks[2][MAX_MARKS], began, horizon;
-    int mark_count[2], reach_count, under_way;
+    double handovers[2][MAX_HANDOVERS], began, horizon;
+    int handover_count[2], reach_count, under_way;
     double place;
     struct reach {
         double place, earliest, receipt;
@@ -152,17 +152,17 @@ static PyObject *Table_set_horizon(Table *self, PyObject *args) {
     return PyArg_ParseTuple(args, "d", &self->horizon) ? Py_NewRef(Py_None) : NULL;
 }
 
-static PyObject *Table_set_marks(Table *self, PyObject *args) {
+static PyObject *Table_set_handovers(Table *self, PyObject *args) {
     PyObject *given[2];
     if (!PyArg_ParseTuple(args, "OOd", &given[SENT], &given[RECEIVED], &self->began)) return NULL;
     for (int side = 0; side < 2; side++) {
-        PyObject *marks = PySequence_Tuple(given[side]);
-        if (!marks) return NULL;
-        Py_ssize_t length = PyTuple_GET_SIZE(marks);
-        int count = self->mark_count[side] = length < MAX_MARKS ? (int)length : MAX_MARKS;
+        PyObject *handovers = PySequence_Tuple(given[side]);
+        if (!handovers) return NULL;
+        Py_ssize_t length = PyTuple_GET_SIZE(handovers);
+        int count = self->handover_count[side] = length < MAX_HANDOVERS ? (int)length : MAX_HANDOVERS;
         for (int i = 0; i < count; i++)
-            self->marks[side][i] = PyFloat_AsDouble(PyTuple_GET_ITEM(marks, length - count + i));
-        Py_DECREF(marks);
+            self->handovers[side][i] = PyFloat_AsDouble(PyTuple_GET_ITEM(handovers, length - count + i));
+        Py_DECREF(handovers);
     }
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
@@ -231,12 +231,12 @@ static inline void measure(Table *self, double latency) {
     if (latency > self->latency_max) self->latency_max = latency;
 }
 
-/* Whether a copy's half may have been missed before a mark that `half` passed after. */
+/* Whether a copy's half may have been missed before a handover that `half` passed after. */
 static inline int hands_on(const Table *self, double earliest, const copy *half) {
-    const double *marks = self->marks[half->side];
-    int count = self->mark_count[half->side], at = count;
-    while (at > 0 && marks[at - 1] >= earliest) at--;
-    return at < count && latest_of(half) > marks[at] - MAX_SKEW;
+    const double *handovers = self->handovers[half->side];
+    int count = self->handover_count[half->side], at = count;
+    while (at > 0 && handovers[at - 1] >= earliest) at--;
+    return at < count && latest_of(half) > handovers[at] - MAX_SKEW;
 }
 
 /* Returns 1 for a delivery that is not late, and -1 on an error. */
@@ -302,7 +302,7 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         return invalid("the columns of a batch differ in length");
     if (details == Py_None) given = NULL;
     copy c = {now, NULL, now - earliest, now - latest, .source = source, .side = side};
-    int marks = self->mark_count[SENT];
+    int handovers = self->handover_count[SENT];
     struct {
         item_key key;
         u32 hash, given;
@@ -342,7 +342,7 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         if (latest_of(&c) > it->last) it->last = latest_of(&c);
         if (apart && c.time > it->last) it->last = c.time;
         it->seen[side] += it->seen[side] < 255;
-        it->early |= marks && earliest_of(&c) <= self->marks[SENT][marks - 1];
+        it->early |= handovers && earliest_of(&c) <= self->handovers[SENT][handovers - 1];
         memcpy(&c.size, sizes + 4 * i, 4);
         c.flags = flags | (soft && soft[i] ? SOFT : 0) | here.given;
         c.detail = details == Py_None ? NULL : PyList_GET_ITEM(details, i);
@@ -627,14 +627,13 @@ static PyMethodDef Table_methods[] = {
     METHOD(recurs_after, METH_O),      METHOD(take_latency, METH_NOARGS),
     METHOD(dump_settled, METH_VARARGS), METHOD(dump_open, METH_VARARGS),
     METHOD(load_settled, METH_VARARGS), METHOD(load_open, METH_VARARGS),
-    METHOD(lead, METH_NOARGS),         METHOD(set_marks, METH_VARARGS),
+    METHOD(lead, METH_NOARGS),         METHOD(set_handovers, METH_VARARGS),
     METHOD(set_horizon, METH_VARARGS), METHOD(reached, METH_NOARGS),
     METHOD(key, METH_VARARGS),         METHOD(use_ids, METH_NOARGS),
-    METHOD(use_prime, METH_O),
     METHOD(take_late, METH_NOARGS),    METHOD(earliest, METH_NOARGS),
     METHOD(amend, METH_VARARGS),       METHOD(copies, METH_O),
     METHOD(pop, METH_VARARGS),         METHOD(strip, METH_NOARGS),
-    {NULL},
+    METHOD(use_prime, METH_O),         {NULL},
 };
 
 static const PyTypeObject TableType = {

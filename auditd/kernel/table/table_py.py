@@ -6,8 +6,8 @@ item with no open copy is *settled*, and the table remembers the most recently s
 
 A *run* is a stretch in which an item keeps recurring: it ends when the item is settled and has not
 been seen for a deadline. Within a run a missing half rolls forward from one copy to the next. So a
-copy whose half may have been missed before a *mark*, and which matches a half from after it, hands
-its excuse on as *credit*. No more halves can have been missed than there are such pairs.
+copy whose half may have been missed before a blind span's *handover*, and which matches a half from
+after it, passes its excuse on as *credit*. `ledger/credit.py` has an example.
 
 Copies that are added APART match nothing, as each side has items of its own. The two sides are then
 *queues*, which `strip` and `pop` take from.
@@ -46,7 +46,7 @@ MAX_LEAD = 0.1
 MAX_SKEW = 0.25
 # A pair is late only this long past its deadline, which is more than a verdict's own rounding.
 LATE_MARGIN = 0.5
-MAX_MARKS = 64
+MAX_HANDOVERS = 64
 # Sources whose reach is noted in one batch.
 MAX_REACHED = 64
 # Residues that `feed` hands over at once, so that they are never all copied.
@@ -86,7 +86,7 @@ class Table(Store):
         self._bounds = list(bounds)
         self._keyed = False
         self._prime: int | None = None
-        self._marks: list[list[float]] = [[], []]
+        self._handovers: list[list[float]] = [[], []]
         self._began, self._horizon = -math.inf, math.inf
         self._lead = 0.0
         self._late: list[Copy] = []
@@ -110,9 +110,14 @@ class Table(Store):
         """Of the last batch, if it was PLACED."""
         return list(self._reached.values())
 
-    def set_marks(self, sent: Sequence[float], received: Sequence[float], began: float, /) -> None:
-        """Each side's marks, in order. No deadline starts before `began`."""
-        self._marks, self._began = [list(sent)[-MAX_MARKS:], list(received)[-MAX_MARKS:]], began
+    def set_handovers(
+        self, sent: Sequence[float], received: Sequence[float], began: float, /
+    ) -> None:
+        """Each side's handovers, in order. No deadline starts before `began`."""
+        self._handovers, self._began = (
+            [list(sent)[-MAX_HANDOVERS:], list(received)[-MAX_HANDOVERS:]],
+            began,
+        )
 
     def set_horizon(self, time: float, /) -> None:
         """Past this time, a run that seems to have ended may go on in evidence that is awaited."""
@@ -199,7 +204,7 @@ class Table(Store):
                     item.credit, item.early = [0, 0], False
             item.last = max(item.last, copy.latest, now if apart else -math.inf)
             item.seen[side] = min(255, item.seen[side] + 1)
-            if self._marks[_SENT] and copy.earliest <= self._marks[_SENT][-1]:
+            if self._handovers[_SENT] and copy.earliest <= self._handovers[_SENT][-1]:
                 item.early = True
             if item.copies and item.copies[0].side != side:
                 other = self._close(item)
@@ -225,9 +230,9 @@ class Table(Store):
     def _match(self, item: Item, send: OpenCopy, receipt: OpenCopy, arrived: int) -> bool:
         # A send's half passes after it, and a receipt's half up to a deadline before it.
         for copy, half, reach in ((send, receipt, 0.0), (receipt, send, self._deadline)):
-            marks = self._marks[half.side]
-            at = bisect_left(marks, copy.earliest - reach)
-            if at < len(marks) and half.latest > marks[at] - MAX_SKEW:
+            handovers = self._handovers[half.side]
+            at = bisect_left(handovers, copy.earliest - reach)
+            if at < len(handovers) and half.latest > handovers[at] - MAX_SKEW:
                 item.credit[copy.side] = min(_MAX_CREDIT, item.credit[copy.side] + 1)
         if (send.flags | receipt.flags) & RETRACTION:
             return False

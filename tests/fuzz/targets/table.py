@@ -74,7 +74,7 @@ def _call(stream):
         ("write_off", key),
         ("amend", key, side, ticks, bool(more % 2), time),
         ("shed", side, time, more, -number, number),
-        ("set_marks", [time], [time, time + more], time - 3),
+        ("set_handovers", [time], [time, time + more], time - 3),
         ("set_horizon", time),
         ("recurs_after", time),
         ("dump_open", side, more, repr),
