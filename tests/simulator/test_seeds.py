@@ -96,6 +96,7 @@ SEEDS = [
     (7304832, QUEUES, "The oracle forgot that a probe may learn of a new point late."),
     (8104752, QUEUES, "The oracle forgave a restart because the daemon had never been ready."),
     (8200138, FIVE, "The simulator ran two publishers at one endpoint."),
+    (2457863848, SEVEN, "The late receipt of a lost heartbeat showed progress up to the next."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),

@@ -350,7 +350,8 @@ static PyObject *Table_add(Table *self, PyObject *args) {
             const copy *other = &s->copies[it->head];
             if (placed && !it->delivered && !((other->flags | c.flags) & RETRACTION)) {
                 self->under_way |= it->seen[SENT] == 1;
-                if (self->under_way) note_reach(self, side ? other : &c, side ? &c : other);
+                if (self->under_way && it->seen[SENT] <= (side ? it->count : 1))
+                    note_reach(self, side ? other : &c, side ? &c : other);
             }
             int outcome = side ? match(self, it, other, &c, side) : match(self, it, &c, other, side);
             close_copy(s, it);

@@ -114,10 +114,8 @@ class Table(Store):
         self, sent: Sequence[float], received: Sequence[float], began: float, /
     ) -> None:
         """Each side's handovers, in order. No deadline starts before `began`."""
-        self._handovers, self._began = (
-            [list(sent)[-MAX_HANDOVERS:], list(received)[-MAX_HANDOVERS:]],
-            began,
-        )
+        self._handovers = [list(sent)[-MAX_HANDOVERS:], list(received)[-MAX_HANDOVERS:]]
+        self._began = began
 
     def set_horizon(self, time: float, /) -> None:
         """Past this time, a run that seems to have ended may go on in evidence that is awaited."""
@@ -211,7 +209,9 @@ class Table(Store):
                 send, receipt = (other, copy) if side else (copy, other)
                 if placed and not item.delivered and not (send.flags | receipt.flags) & RETRACTION:
                     self._under_way |= item.seen[_SENT] == 1
-                    if self._under_way:
+                    # If an earlier send has been written off, the receipt may be of that one.
+                    waiting = len(item.copies or ()) if side == _RECEIVED else 0
+                    if self._under_way and item.seen[_SENT] <= 1 + waiting:
                         self._reach(send, receipt)
                 delivered += self._match(item, send, receipt, side)
                 self._settle(item)
