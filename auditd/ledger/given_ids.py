@@ -26,6 +26,7 @@ class GivenIds:
     def note(self, side: Side, evidence: Evidence, when: When) -> None:
         """A batch has been counted, and is about to be matched."""
         facts = self._facts
+        facts.silent[side] &= len(evidence) == 0
         if (evidence.given or b"").count(1) < len(evidence):
             facts.last_without_id = when.time + ALLOWANCE
         if facts.gives_ids[side]:
@@ -47,6 +48,9 @@ class GivenIds:
         return True
 
     def restore(self) -> None:
+        tally = self._book.tally
+        for side, name in zip(SIDES, SIDE_COUNTS, strict=True):  # format 3 does not say which are
+            self._facts.silent[side] |= not (tally.counts[name] or tally.totals[name])
         if all(self._facts.gives_ids) or self._facts.has_keyed:
             self.expect()
 
@@ -63,9 +67,7 @@ class GivenIds:
         return bool(tally.counts["delivered"] or tally.totals["delivered"])
 
     def _may_both_give(self) -> bool:
-        tally = self._book.tally
-        sides = zip(self._facts.gives_ids, SIDE_COUNTS, strict=True)
-        return all(gives or not (tally.counts[name] or tally.totals[name]) for gives, name in sides)
+        return all(self._facts.gives_ids[side] or self._facts.silent[side] for side in SIDES)
 
     def _use(self) -> None:
         self._facts.keyed = self._facts.has_keyed = True

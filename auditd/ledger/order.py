@@ -40,8 +40,9 @@ class Order:
         self._gives_ids = [False, False]
         # The latest time at which a copy passed that was left out.
         self.left_out_until = -math.inf
-        # Receipts that passed by this time may have come after their sends had been left out.
+        # Receipts that passed by this time may have come after their sends had left the queue.
         self.outdated_until = -math.inf
+        self._latest = -math.inf  # when the newest copy passed
         self.pieces, self.follow_prime = self._arrivals.copies.pieces, self._arrivals.follow_prime
 
     @property
@@ -51,6 +52,7 @@ class Order:
     def add(self, side: Side, evidence: Evidence, when: When) -> None:
         self._gives_ids[side] = self._gives_ids[side] or evidence.gives_ids
         self._follow_ids()
+        self._latest = max(self._latest, when.latest)
         self._arrivals.append(side, evidence, when)
         self._arrivals.strip()
         if sum(self._arrivals.lengths()) > self._limit:
@@ -58,12 +60,14 @@ class Order:
             self.clear()
 
     def clear(self) -> None:
+        if any(self._arrivals.lengths()):
+            self.outdated_until = max(self.outdated_until, self._latest + self._facts.deadline)
         self._arrivals.clear()
 
     def note_old_evidence(self, since: float) -> bool:
         """Evidence from this time on is coming. True if its other halves may have been left out."""
         if is_outdated := since < (until := self.left_out_until + self._facts.deadline):
-            self.outdated_until = until
+            self.outdated_until = max(self.outdated_until, until)
         return is_outdated
 
     def take_overflow(self) -> bool:

@@ -266,6 +266,7 @@ class TableFacts(Struct):
     has_keyed: bool = False
     last_without_id: float = -math.inf
     ignored_ids_until: float = -math.inf
+    silent: list[bool] = field(default_factory=lambda: [False, False])
 
 
 class LatePair(Struct, array_like=True):

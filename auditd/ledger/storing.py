@@ -120,6 +120,7 @@ def table_facts(facts: TableFacts) -> stored.TableFacts:
         facts.has_keyed,
         facts.last_without_id,
         facts.ignored_ids_until,
+        list(facts.silent),
     )
 
 
@@ -130,7 +131,7 @@ def restore_table_facts(facts: TableFacts, kept: stored.TableFacts) -> None:
     facts.deadlines.progress = convert(kept.progress, Progress)
     facts.forgetful, facts.uneven_ids = kept.forgetful, kept.uneven_ids
     facts.has_keyed, facts.last_without_id = kept.has_keyed, kept.last_without_id
-    facts.ignored_ids_until = kept.ignored_ids_until
+    facts.ignored_ids_until, facts.silent = kept.ignored_ids_until, list(kept.silent)
 
 
 # Findings. There can be many, so their fields are copied one by one, which is faster.

@@ -35,6 +35,8 @@ class TableFacts(Facts):
         # Whether the application has given ids on each side. While the table is `keyed`, copies of
         # one payload with different ids are different messages (`given_ids.py`).
         self.gives_ids, self.keyed = [False, False], False
+        # Whether each side has yet to report anything that was read by the present rules.
+        self.silent = [True, True]
         # It is keyed or has been, so findings and discards may have ids in their keys.
         self.has_keyed = False
         # The modulus of given ids' residues. It is None while they get old keys (`records.py`).

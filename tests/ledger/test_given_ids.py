@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.ledger.bench import DEADLINE, Bench, evidence
+from auditd.ledger import Ledger
+from tests.ledger.bench import DEADLINE, KEY, Bench, evidence
 
 IDS = [str(n) for n in range(10)]
 TICKS = [b"tick"] * 10
@@ -102,3 +103,17 @@ def test_the_first_send_with_an_id_makes_a_duplicate_of_an_earlier_second_receip
     bench.report(2 * DEADLINE)
     bench.send(b"order", ids=["2"], passed=0.0)
     assert bench.faults() == {"unexpected": 2, "withdrawn": 2, "duplicated": 1}
+
+
+def test_ids_count_from_the_first_one_after_a_change_of_rules():
+    bench = Bench(delivery="at-least-once")
+    bench.both(b"under the old rules")
+    bench.settle()
+    old, bench.ledger = bench.ledger.state().base, Ledger(KEY, bench.flow)
+    bench.ledger.inherit(old, bench.now)
+    bench.wait(2 * DEADLINE)
+    bench.restart()
+    bench.send(b"tick", b"tick", ids=["1", "2"])
+    bench.report(2 * DEADLINE)
+    bench.receive(b"tick", b"tick", ids=["1", "1"])
+    assert bench.faults() == dict(lost=2, withdrawn=1, duplicated=1)

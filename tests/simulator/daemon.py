@@ -205,6 +205,8 @@ class Daemon(Process):
     def queue(self, connection, passing, revealed):
         """A tap gets a message, whose number may reveal sends that it missed."""
         endpoint = connection.worker.endpoint
+        if self.clock.now < (dark := self._dark[endpoint]).end + 0.6:
+            passing.blurred = min(passing.blurred, dark.start)  # it may have waited for the tap
         self._queues[endpoint].append((connection.number, passing, revealed))
         self.after(0.002, self._read, endpoint)
 

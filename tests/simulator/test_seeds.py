@@ -45,6 +45,7 @@ SEEDS = [
     (1301, FIVE, "A report came between the last verdict and the revision that it made due."),
     (8404773, FIVE, "Two senders that ran together had both left, and seemed to take turns."),
     (1726487507, SEVEN, "A heartbeat's receipt came after its send had been left out."),
+    (2457864732, SEVEN, "The queues were cleared between a heartbeat and its receipt."),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
     (332, FIVE, "A discard from before the receiver's first id counted for every id."),
@@ -71,6 +72,7 @@ SEEDS = [
     (8404156, FIVE, "A full table forgot that copies had been matched without their ids."),
     (8404313, FIVE, "The same."),
     (2998671401, FIVE, "A retry that met its first try's receipt showed progress."),
+    (2457864726, SEVEN, "After a change of rules, a silent side was taken to give no ids."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -97,6 +99,8 @@ SEEDS = [
     (8104752, QUEUES, "The oracle forgave a restart because the daemon had never been ready."),
     (8200138, FIVE, "The simulator ran two publishers at one endpoint."),
     (2457863848, SEVEN, "The late receipt of a lost heartbeat showed progress up to the next."),
+    (2457863966, SEVEN, "A receipt showed progress up to a copy that was sent seconds after it."),
+    (1726490828, SEVEN, "The oracle forgot that a tap's first messages have no sharp times."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),

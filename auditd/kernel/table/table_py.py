@@ -220,6 +220,8 @@ class Table(Store):
         return delivered
 
     def _reach(self, send: OpenCopy, receipt: OpenCopy) -> None:
+        if receipt.latest + LATE_MARGIN < send.earliest:
+            return  # it passed well before this send, so it is of an earlier copy
         reach = Reach(send.source, send.time, send.earliest, receipt.time)
         if (known := self._reached.get(send.source)) is not None:
             latest = reach if reach.place > known.place else known
