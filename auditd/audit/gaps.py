@@ -71,8 +71,8 @@ class GapFinder:
         """The numbers just before a topic's first were sent, as far as they have been received."""
         for feed in self._point.feeds:
             assert isinstance(feed.ledger, Ledger)
-            start, awaits = counter.first, feed.ledger.awaits_unseen
-            while counter.first - start < self._room and awaits(f"{start - 1}/{counter.tag}"):
+            start, claim = counter.first, feed.ledger.claim_receipt
+            while counter.first - start < self._room and claim(f"{start - 1}/{counter.tag}"):
                 start -= 1
             if numbers := range(start, counter.first):
                 gap = Gap(counter.topic, counter.tag, numbers, None, -math.inf, when.time)

@@ -51,6 +51,8 @@ def remember(fate: Settled, facts: TableFacts) -> None:
         # It has overturned a finding, whose key may lack the id that its own has.
         for each in (half, other):
             _earn(half.key, each, half.latest, facts)
+        if _has_inherited(other, facts):  # it was reported on a credit, which it no longer needs
+            facts.table.amend(other.key, other.side, 1, False, half.latest)
         facts.account_for(half.key, half.latest)
         if other.key != half.key:
             facts.account_for(other.key, other.latest)
@@ -62,9 +64,13 @@ def _earn(key: bytes, matched: Half, latest: float, facts: TableFacts) -> None:
     facts.table.amend(key, matched.side, credit, False, latest)
 
 
+def _has_inherited(half: Half, facts: TableFacts) -> bool:
+    return half.inherits_excuse and facts.own_excuse(half) is None
+
+
 def spend(half: Half, facts: TableFacts) -> None:
     """A half is being reported alone. If its excuse is an inherited one, that is now used up."""
-    if half.inherits_excuse and facts.own_excuse(half) is None:
+    if _has_inherited(half, facts):
         has_own = facts.table.facts(half.key).credit[half.side]
         key = half.key if has_own else without_id(half.key)
         facts.table.amend(key, half.side, -1, False, half.latest)

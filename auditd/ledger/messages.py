@@ -173,11 +173,18 @@ class Ledger(BaseLedger):
         alone = [bool(self._table.head(SENT, k) or findings.find(k, SENT, None)) for k in keys]
         self.retract(SENT, evidence.select(bytes(alone)), when)
 
-    def awaits_unseen(self, mark: str) -> bool:
-        """Whether a receipt with this mark is `unverified` because the tap had not got that far."""
+    def claim_receipt(self, mark: str) -> bool:
+        """Whether a receipt with this mark is `unverified` because the tap had not got that far.
+
+        If so, the caller will add its unseen send, and no other publisher can claim it as well.
+        """
         findings = self._facts.findings
-        marked = findings.called(mark.encode()) if findings else ()
-        return any(finding.half.doubt == Doubt(Cause.AHEAD_OF_TAP) for finding in marked)
+        for finding in findings.called(mark.encode()) if findings else ():
+            if finding.half.doubt == Doubt(Cause.AHEAD_OF_TAP):
+                finding.half.doubt = Doubt(Cause.BEFORE_TAP)
+                findings.touch(finding)
+                return True
+        return False
 
     # For `watch`, which moves open copies between ledgers as it learns of sockets
 

@@ -80,6 +80,8 @@ class Order:
         by_id = all(self._gives_ids) and not self._facts.uneven_ids
         if by_id == self.by_id:
             return
+        if by_id and any(map(self._facts.may_have_open_without_id, SIDES)):
+            return  # the other half of such a copy may come with an id
         lengths = self._arrivals.lengths()
         # With copies in both queues, the switch could part a receipt from its send.
         if not by_id or not (all(lengths) or sum(lengths) > _MAX_REQUEUED):
@@ -159,6 +161,8 @@ class Order:
             return True
         if receipt.latest + ALLOWANCE >= send.earliest:
             return False
+        if self._facts.missed_by_tap is not None:
+            return True
         since = receipt.earliest - self._facts.deadline
         return self._facts.coverage[SENT].excuse(since, receipt.latest) is not None
 

@@ -143,6 +143,8 @@ class Daemon(Process):
             self._world.roster.heard(connection.worker, message, completes)
         for passing in passings:
             passing.queued |= passing.time < self.resumes
+        if isinstance(message, wire.Batch) and message.gap:
+            connection.worker.note_gap_told()
         self._frames[frame] = connection.worker, message, passings
         self.audit.probe_frame(connection.route, frame, self._now)
         self.audit.probes_read(self._now)

@@ -109,7 +109,7 @@ class Spooler(Worker):
         self.link, self.identity = machine.link, spool.new_identity(machine.now, rng.randbytes(10))
         machine.workers[self.identity] = self
         self.passings, self._unsent, self._batches = [], [], {}
-        self.to_damage, self._dark = False, []
+        self.to_damage, self._dark, self._telling = False, [], []
         place = spool.Place("f", self.point)
         self.file = files.Held(f"{machine.folder}/{spool.stem(place, self.identity)}{spool.RING}")
         os.ftruncate(self.file.fd, entries.HEADER_SIZE + _REGION)
@@ -182,6 +182,12 @@ class Spooler(Worker):
         super().cut(seconds)
         self.machine.agent.hang_up()
 
+    def note_gap_told(self):
+        """Until then its time is blurred, and copies of one payload are in doubt."""
+        for dark in self._telling:
+            dark.end = self.clock.now
+        self._telling = []
+
     def acknowledged(self, seq):
         return [p for number, batch in self._batches.items() if number <= seq for p in batch]
 
@@ -198,9 +204,10 @@ class Spooler(Worker):
             taken = [p for p in self._unsent if p.time <= latest]
             self._unsent = self._unsent[len(taken) :]
             self._batches[message.seq] = [] if message.gap else taken
-        # Copies of one payload are in doubt until the daemon knows of the gap.
         for dark in self._dark if message.gap else ():
-            dark.end = self.clock.now if dark.start <= sealed.latest - skew else dark.end
+            if dark.start <= sealed.latest - skew:
+                dark.end = self.clock.now
+                self._telling.append(dark)
         return message, self._batches[message.seq], min(ceiling, sealed.until) - skew
 
 

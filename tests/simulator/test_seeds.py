@@ -32,6 +32,8 @@ SEEDS = [
     (8206136, FIVE, "A duplicate was taken for the late receipt of an earlier count's number."),
     (8500000, FIVE, "A changed receipt was taken for the late one of an earlier count."),
     (1726487468, SEVEN, "The oracle forgot that a missed send's time reaches to its gap's end."),
+    (4426840231, SEVEN, "Two publishers claimed one receipt from before their first numbers."),
+    (4426841172, SEVEN, "A receipt with an excuse was taken for that of a changed message."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -46,6 +48,8 @@ SEEDS = [
     (8404773, FIVE, "Two senders that ran together had both left, and seemed to take turns."),
     (1726487507, SEVEN, "A heartbeat's receipt came after its send had been left out."),
     (2457864732, SEVEN, "The queues were cleared between a heartbeat and its receipt."),
+    (4426840357, SEVEN, "A receipt whose send the tap had missed was paired with a later send."),
+    (4426840033, SEVEN, "The queues went by ids while a send without one was open."),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
     (332, FIVE, "A discard from before the receiver's first id counted for every id."),
@@ -101,6 +105,7 @@ SEEDS = [
     (2457863848, SEVEN, "The late receipt of a lost heartbeat showed progress up to the next."),
     (2457863966, SEVEN, "A receipt showed progress up to a copy that was sent seconds after it."),
     (1726490828, SEVEN, "The oracle forgot that a tap's first messages have no sharp times."),
+    (7720671115, SEVEN, "A receipt showed progress up to a copy that was sent just after it."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
@@ -108,10 +113,12 @@ SEEDS = [
     (260246642, FIVE, "A heartbeat forgot its excuse while a silent probe could yet come back."),
     (260248887, FIVE, "The oracle forgot that an unseen heartbeat may wait for all the patience."),
     (8300480, FIVE, "Receipts lost their marks while the journal was replayed."),
+    (4426842601, SEVEN, "A heartbeat's withdrawn finding did not give its credit back."),
     # Evidence that vanishes
     (6758780558, SEVEN, "The oracle did not know the numbers of sends that a state had lost."),
     (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
     (2998673408, FIVE, "The oracle forgot that the horizon stands still after a start."),
+    (4426842777, SEVEN, "The oracle forgot that a paused daemon blurs a damaged ring's gap."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),

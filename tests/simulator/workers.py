@@ -68,6 +68,9 @@ class Worker(Process):
             return None
         return alike_id(passing.name) if scenario.alike_ids else passing.name
 
+    def note_gap_told(self):
+        """The daemon has just read that some of its evidence is missing."""
+
     def kill(self):
         self.clock.note(f"{self.name} is killed")
         self.alive = self.working = False

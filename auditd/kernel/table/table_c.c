@@ -260,7 +260,7 @@ static inline int match(Table *self, item *it, const copy *send, const copy *rec
 }
 
 static void note_reach(Table *self, const copy *send, const copy *receipt) {
-    if (latest_of(receipt) + LATE_MARGIN < earliest_of(send)) return;
+    if (latest_of(receipt) + (send->source ? MAX_LEAD : LATE_MARGIN) < earliest_of(send)) return;
     struct reach *r = self->reached, *end = r + self->reach_count;
     while (r < end && r->source != send->source) r++;
     if (r == self->reached + MAX_REACHED) return;

@@ -220,8 +220,9 @@ class Table(Store):
         return delivered
 
     def _reach(self, send: OpenCopy, receipt: OpenCopy) -> None:
-        if receipt.latest + LATE_MARGIN < send.earliest:
-            return  # it passed well before this send, so it is of an earlier copy
+        # A receipt from before the send is of an earlier copy. A tap's times are the less exact.
+        if receipt.latest + (MAX_LEAD if send.source else LATE_MARGIN) < send.earliest:
+            return
         reach = Reach(send.source, send.time, send.earliest, receipt.time)
         if (known := self._reached.get(send.source)) is not None:
             latest = reach if reach.place > known.place else known

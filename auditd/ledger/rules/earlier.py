@@ -89,7 +89,7 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
     if send.key != receipt.key and _has_arrived_under_its_id(receipt, facts):
         return None  # it is a duplicate, and no receipt of a send without an id
     recurs = receipt.recurs_until is not None or send.recurs_until is not None
-    if recurs and facts.excuse(receipt):
+    if (recurs or finding.kind == REPLACED) and facts.excuse(receipt):
         return None  # it may as well belong to a later send of this payload that was not seen
     if _is_stale(finding, facts):
         return Wait(Awaited.REVISION, finding)
