@@ -229,6 +229,16 @@ def test_the_tap_may_miss_the_first_number_of_a_second_publisher():
     assert "mismatch" not in {report.status for report in bus.reports}
 
 
+def test_a_receipt_from_before_a_first_number_is_given_to_one_publisher_only():
+    bus = Bus()
+    bus.audit.tap_peer(bus.specs[0], PeerEvent(Change.JOINED, 2))
+    bus.send(messages([1], body=b"second"), tap=False)
+    bus.wait(3)
+    bus.send(messages([2], body=b"first"))
+    bus.send(messages([2], body=b"second"), connection=2)
+    assert bus.end() == dict(sent=3, received=3, delivered=3, unverified=1, withdrawn=1)
+
+
 def test_counters_outlast_a_reload():
     bus = Bus()
     bus.send(messages([1]))

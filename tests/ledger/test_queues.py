@@ -36,6 +36,18 @@ def discard(bench, *messages, reason="dead letter", listed=True, ids=None):
     bench.ledger.discard(found, [reason] * len(messages) if listed else None, bench.when())
 
 
+def test_the_late_receipt_of_a_lost_heartbeat_overtakes_nothing():
+    bench = queue()
+    bench.send(b"beat")
+    bench.both(b"overtakes it")
+    assert bench.report(2 * DEADLINE).missing == 1
+    bench.send(b"still queued", b"beat")
+    bench.wait(1)
+    bench.receive(b"beat")
+    bench.report(5 * DEADLINE)
+    assert ("still queued", 1) not in bench.named("lost")
+
+
 @restarts
 def test_a_backlog_is_pending_says_how_far_and_then_matches(restart):
     bench = queue()

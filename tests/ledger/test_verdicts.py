@@ -340,3 +340,21 @@ def test_a_late_message_gets_no_excuse_from_a_span_that_was_only_learned_of_in_i
     bench.send(b"slow", passed=2 * DEADLINE)
     bench.receive(b"slow")
     assert bench.faults() == {"lost": 1, "late": 1}
+
+
+def test_a_heartbeat_gets_its_credit_back_when_its_finding_is_withdrawn():
+    bench = Bench()
+    bench.send(b"beat")  # its receipt passes unseen
+    bench.blind(RECEIVED, 0, 1)
+    for _ in range(6):
+        bench.wait(DEADLINE / 2)
+        bench.both(b"beat")
+    # The evidence of one more receipt is slow, so two copies are left alone.
+    bench.send(b"beat")
+    slow = bench.now
+    for _ in range(4):
+        bench.wait(DEADLINE / 2)
+        bench.both(b"beat")
+    bench.report()
+    bench.receive(b"beat", passed=slow)
+    assert "lost" not in bench.faults()

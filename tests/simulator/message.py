@@ -110,7 +110,10 @@ class Message:
             if self.repeats:
                 lost += bool(overdue and not (receipts or rejected))
             else:
-                lost += max(0, _unmatched(overdue, receipts, self.due)[0] - rejected)
+                # A later copy's receipt may seem to be in time for one that really was dropped.
+                unmatched = _unmatched(overdue, receipts, self.due)[0]
+                dropped = len(set(overdue) - {receipt.cause for receipt in receipts})
+                lost += max(0, max(unmatched, min(dropped, len(sends) - len(receipts))) - rejected)
             if self.may_repeat:
                 extra += max(0, len(receipts) - bool(sends))
             elif self.recurs:

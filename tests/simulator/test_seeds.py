@@ -106,6 +106,7 @@ SEEDS = [
     (2457863966, SEVEN, "A receipt showed progress up to a copy that was sent seconds after it."),
     (1726490828, SEVEN, "The oracle forgot that a tap's first messages have no sharp times."),
     (7720671115, SEVEN, "A receipt showed progress up to a copy that was sent just after it."),
+    (7720675424, SEVEN, "The oracle let later heartbeats make up for one that was trimmed."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
