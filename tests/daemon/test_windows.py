@@ -142,7 +142,8 @@ def test_a_probe_whose_mode_disagrees_gets_a_clear_error(world, caplog, windowed
     record(world.probe("sent"), numbered(3), right)
     assert not record(world.probe("received"), numbered(3), wrong).flush(PATIENCE)
     reason = daemon.wait("probe_refused", point="received", level="error")["reason"]
-    assert "window" in reason and reason in caplog.text
+    assert "window" in reason
+    eventually(lambda: reason in caplog.text)  # the probe's thread logs it
     totals = daemon.settled(3, 0)
     assert totals["unverified"] == 3 and not totals.keys() & FAULTS
 

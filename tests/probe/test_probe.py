@@ -222,7 +222,8 @@ def test_an_unknown_flow_or_point_is_named_in_both_logs(world, caplog, flow, poi
         probe.record(b"x")
         assert not probe.flush(PATIENCE)
     unknown = '"oders"' if flow != "f" else '"recieved"'
-    assert unknown in daemon.wait("probe_refused")["reason"] and unknown in caplog.text
+    assert unknown in daemon.wait("probe_refused")["reason"]
+    eventually(lambda: unknown in caplog.text)  # the probe's thread logs it
 
 
 @pytest.mark.parametrize("knows_the_daemon", [False, True])
