@@ -40,6 +40,7 @@ class Cause(StrEnum):
     UNNAMED_LATE = auto()
     UNNAMED_REPEATS = auto()
     UNNAMED_DUPLICATES = auto()
+    UNNAMED_IN_DOUBT = auto()
     UNNAMED_DISCARDS = auto()
     UNNAMED_UNCONFIRMED = auto()
     FOLDED_EXCUSE = auto()
@@ -86,6 +87,7 @@ _SENTENCES = {
     Cause.UNNAMED_LATE: "{}, and these may be late arrivals",
     Cause.UNNAMED_REPEATS: "{}; the difference may be repeated sends or redeliveries",
     Cause.UNNAMED_DUPLICATES: "{}; the extra messages have no names, and may be allowed duplicates",
+    Cause.UNNAMED_IN_DOUBT: "{}, and some of them were unverified already",
     Cause.UNNAMED_DISCARDS: "without names, a discard cannot be told from a loss",
     Cause.UNNAMED_UNCONFIRMED: (
         "without names, a send that was never confirmed cannot be told from a loss"

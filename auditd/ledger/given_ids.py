@@ -27,7 +27,7 @@ class GivenIds:
         """A batch has been counted, and is about to be matched."""
         facts = self._facts
         facts.silent[side] &= len(evidence) == 0
-        if (evidence.given or b"").count(1) < len(evidence):
+        if (evidence.given or b"").count(1) < len(evidence) or not all(evidence.details or ()):
             facts.last_without_id = when.time + ALLOWANCE
         if facts.gives_ids[side]:
             return

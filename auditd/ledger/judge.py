@@ -53,7 +53,9 @@ class Judge:
         is_due = side is RECEIVED or facts.deadlines.has_started(overdue[0], until)
         if is_due and any(facts.gives_ids) and self._ids.expect():
             return True  # the copies have new keys
-        if not facts.open_by_id[side.other].catch_up(4 * STEP):
+        # Receipts that have sequence numbers are compared with each other too.
+        indexes = facts.open_by_id if facts.missed_by_tap else [facts.open_by_id[side.other]]
+        if not all(index.catch_up(4 * STEP) for index in indexes):
             return True
         for at, copy in enumerate(overdue):
             if not self._judge_one(facts.half(side, copy)):

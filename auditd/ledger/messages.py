@@ -110,7 +110,7 @@ class Ledger(BaseLedger):
         columns = evidence.residues, evidence.sizes, details, evidence.soft, given
         source = facts.sources.number(evidence.source) if evidence.source else 0
         before = table.counts()
-        table.set_horizon(self._complete_until() + self.flow.usual_wait)
+        table.set_horizon(self._runs_may_end_by())
         all_flags = flags | raw_flag | given_flag
         if not (facts.at_least_once and self._retries.note(side, evidence)):
             all_flags |= facts.deadlines.table_flags
@@ -122,14 +122,19 @@ class Ledger(BaseLedger):
         self._shedding.note_evidence(when.time)
         return before, table.counts()
 
-    def _complete_until(self) -> float:
-        """The horizon, unless a probe that went silent before it may yet bring its evidence."""
+    def _runs_may_end_by(self) -> float:
+        """A payload that has been quiet for a deadline by this time is known to have come to rest.
+
+        That is about the horizon, unless a probe that went silent may yet bring older evidence.
+        """
+        if self._late.waiting:
+            return -math.inf  # their verdicts depend on how often their payloads were sent
         horizon = self.horizon
         for side in self.coverage:
             for span in side.open_spans:
                 if span.probe is not None:
                     horizon = min(horizon, span.start)
-        return horizon
+        return horizon + self.flow.usual_wait
 
     def _spans_changed(self) -> None:
         facts = self._facts

@@ -132,9 +132,17 @@ class Shedding:
             return False
         if not facts.deadlines.all_have_started(fold.latest):
             return False
+        if fold.net.count > 0 and self._has_receipt_from_backlog(fold):
+            return False
         # On a live bus, the other half of a recurring payload can match a later copy, and so can
         # that copy's, for ever. Two more deadlines show whether any payload recurs.
         return not is_live or facts.horizon >= fold.handover + 2 * facts.deadline
+
+    def _has_receipt_from_backlog(self, fold: Fold) -> bool:
+        """Whether a receipt is still open whose send may have waited since the fold's time."""
+        oldest = self._table.oldest(RECEIVED, math.inf, 1)
+        sent_after = self._facts.half(RECEIVED, oldest[0]).sent_after if oldest else None
+        return sent_after is not None and sent_after <= fold.latest
 
     def doubt_about(self, fold: Fold, *, is_live: bool) -> Doubt | None:
         """Why an overdue fold may lack halves though nothing went wrong."""

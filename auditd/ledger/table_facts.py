@@ -132,7 +132,8 @@ class TableFacts(Facts):
         if bare.delivered:
             half.delivered_before = True
             half.inherits_excuse |= bare.credit[half.side] > 0
-            half.mixed_up = half.earliest <= bare.last + reach
+            # Before the table was keyed, copies that did have ids were noted under this key too.
+            half.mixed_up = half.earliest <= min(bare.last, self.last_without_id) + reach
             if half.mixed_up:
                 half.recurs_until = max(half.deadline_from, min(arrived, bare.last))
         elif self.forgetful:  # the table may have had such copies, and forgotten them

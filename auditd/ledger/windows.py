@@ -138,7 +138,7 @@ class WindowLedger(BaseLedger):
             self._judge_window(window)
         if (fold := self._facts.fold) is not None and not self._folding.close_if_balanced():
             _, end = fold.reach(deadline)
-            if self.horizon >= end and all(it.earliest > end for it in self._windows.values()):
+            if self.horizon >= end and all(it.earliest > end for it in self._all()):
                 self._folding.give_up(self._oldest_open()[0])
         return len(overdue) == _STEP
 

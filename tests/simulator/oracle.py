@@ -301,6 +301,8 @@ class Oracle:
             return
         if any(p.arrived is None for p in (message.missed if message.recurs else message.records)):
             return
+        if message.sends and all(send.arrived is None for send in message.sends):
+            return
         require(pair.in_the_dark(message), f"4: {message.name} is unverified in full sight")
         if message.name == "beat" and not message.may_wait:
             sides = message.sends, message.receipts

@@ -120,10 +120,11 @@ class Pair:
 
     @cached_property
     def _window_ends(self):
-        """A late message keeps its whole window open."""
+        """A late message or retraction keeps its whole window open."""
         if not self._scenario.windowed:
             return {}
-        late = (p for p in self._truth.in_order if p.delayed and p.point == self._point)
+        records = (p for p in self._truth.in_order if p.point in self._points)
+        late = (p for p in records if p.retraction or (p.delayed and p.point == self._point))
         return {p.label: p.time for p in late}
 
     @cached_property
@@ -282,7 +283,7 @@ class Pair:
 
     def has_own_doubt(self, message):
         """Even with all of its evidence in, nobody can tell whether it was a fault."""
-        doubts = self.may_be_retry, self.lacks_its_id, self.may_have_old_copy
+        doubts = self.may_be_retry, self.may_repeat_beat, self.lacks_its_id, self.may_have_old_copy
         return message.follows_discard or any(doubt(message) for doubt in doubts)
 
     def was_given_up(self, passing):
@@ -295,6 +296,13 @@ class Pair:
     def may_be_retry(self, message):
         """At least once, a send with an id may repeat one that was delivered without."""
         return message.may_repeat and message.recurs and any(p.anonymous for p in message.records)
+
+    def may_repeat_beat(self, message):
+        """The same holds for a heartbeat, as nobody knows the ids of the beats that had none."""
+        earlier = (send for beat in self._beats.values() for send in beat.sends if beat.receipts)
+        return (
+            message.may_repeat and message.name in self._beats and any(p.anonymous for p in earlier)
+        )
 
     def lacks_its_id(self, message):
         """Where duplicates are allowed, an extra receipt without an id may be one of any id."""

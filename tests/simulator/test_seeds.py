@@ -34,6 +34,7 @@ SEEDS = [
     (1726487468, SEVEN, "The oracle forgot that a missed send's time reaches to its gap's end."),
     (4426840231, SEVEN, "Two publishers claimed one receipt from before their first numbers."),
     (4426841172, SEVEN, "A receipt with an excuse was taken for that of a changed message."),
+    (658893636, SEVEN, "A late receipt filled the gap that another publisher had at its number."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -50,6 +51,11 @@ SEEDS = [
     (2457864732, SEVEN, "The queues were cleared between a heartbeat and its receipt."),
     (4426840357, SEVEN, "A receipt whose send the tap had missed was paired with a later send."),
     (4426840033, SEVEN, "The queues went by ids while a send without one was open."),
+    (
+        658891634,
+        SEVEN,
+        "A slow heartbeat was taken for a single message while evidence was awaited.",
+    ),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
     (332, FIVE, "A discard from before the receiver's first id counted for every id."),
@@ -77,6 +83,11 @@ SEEDS = [
     (8404313, FIVE, "The same."),
     (2998671401, FIVE, "A retry that met its first try's receipt showed progress."),
     (2457864726, SEVEN, "After a change of rules, a silent side was taken to give no ids."),
+    (
+        658892871,
+        SEVEN,
+        "A receipt with an id made later heartbeats look mixed up with earlier ones.",
+    ),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -107,6 +118,7 @@ SEEDS = [
     (1726490828, SEVEN, "The oracle forgot that a tap's first messages have no sharp times."),
     (7720671115, SEVEN, "A receipt showed progress up to a copy that was sent just after it."),
     (7720675424, SEVEN, "The oracle let later heartbeats make up for one that was trimmed."),
+    (658892761, SEVEN, "The oracle forgot that both tries of a message may have gone unseen."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
@@ -115,6 +127,11 @@ SEEDS = [
     (260248887, FIVE, "The oracle forgot that an unseen heartbeat may wait for all the patience."),
     (8300480, FIVE, "Receipts lost their marks while the journal was replayed."),
     (4426842601, SEVEN, "A heartbeat's withdrawn finding did not give its credit back."),
+    (
+        658895130,
+        SEVEN,
+        "A slow heartbeat was late, as a later receipt was reported before its own.",
+    ),
     # Evidence that vanishes
     (6758780558, SEVEN, "The oracle did not know the numbers of sends that a state had lost."),
     (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
@@ -135,6 +152,13 @@ SEEDS = [
     (8112181, QUEUES, "A fold made an earlier one late, though their halves passed together."),
     (8103815, QUEUES, "A window's last heartbeat was a duplicate, and no part of its finding."),
     (260248054, FIVE, "The oracle counted a finding that was never logged as less than none."),
+    (658892888, SEVEN, "A fold was judged while the receipts of its backlog were still open."),
+    (
+        658892884,
+        SEVEN,
+        "A fold was judged before sealed windows, and dropped the doubt of another.",
+    ),
+    (658892924, SEVEN, "The oracle forgot that a late retraction keeps its window open."),
 ]
 
 

@@ -335,11 +335,9 @@ static PyObject *Table_add(Table *self, PyObject *args) {
         }
         u32 number = unsettle(s, &here.key, here.hash, latest_of(&c));
         item *it = &s->items[number];
-        if (it->state != OPEN && earliest_of(&c) - it->last > self->deadline) {
-            it->seen[0] = it->seen[1] = 0;
-            if (self->horizon - it->last > self->deadline)
-                it->credit[0] = it->credit[1] = it->early = 0;
-        }
+        if (it->state != OPEN && earliest_of(&c) - it->last > self->deadline &&
+            self->horizon - it->last > self->deadline)
+            it->seen[0] = it->seen[1] = it->credit[0] = it->credit[1] = it->early = 0;
         if (latest_of(&c) > it->last) it->last = latest_of(&c);
         if (apart && c.time > it->last) it->last = c.time;
         it->seen[side] += it->seen[side] < 255;

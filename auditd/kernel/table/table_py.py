@@ -196,10 +196,8 @@ class Table(Store):
             own_flags = flags | (SOFT if soft and soft[index] else 0) | (GIVEN if named else 0)
             copy = OpenCopy(key, now, ages, size, source, side, own_flags, detail)
             item = self._unsettle(key, copy.latest)
-            if not item.copies and copy.earliest - item.last > self._deadline:
-                item.seen = [0, 0]
-                if self._horizon - item.last > self._deadline:
-                    item.credit, item.early = [0, 0], False
+            if not item.copies and min(copy.earliest, self._horizon) - item.last > self._deadline:
+                item.seen, item.credit, item.early = [0, 0], [0, 0], False  # a new run begins
             item.last = max(item.last, copy.latest, now if apart else -math.inf)
             item.seen[side] = min(255, item.seen[side] + 1)
             if self._handovers[_SENT] and copy.earliest <= self._handovers[_SENT][-1]:

@@ -13,7 +13,7 @@ from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.fates import Awaited, Delivered, Fate, Wait
 from auditd.ledger.findings import NamedFinding
 from auditd.ledger.halves import Half
-from auditd.ledger.rules.earlier import completes_as, completes_finding
+from auditd.ledger.rules.earlier import completes_as, completes_finding, may_complete_finding
 from auditd.ledger.rules.partners import open_with_same_id
 from auditd.ledger.rules.verdict import changes_finding
 from auditd.ledger.table_facts import TableFacts
@@ -28,6 +28,9 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
     if not has_usable_mark(half):
         return None
     assert half.mark is not None
+    yields = half.side is RECEIVED and _leaves_gap_to_another(half.key, half.mark.encode(), facts)
+    if yields and (fate := completes_finding(half, facts)):
+        return fate
     names = marks.counterparts(half.mark)
     for name in names:
         if fate := (
@@ -103,10 +106,23 @@ def _meets_open(half: Half, name: bytes, facts: TableFacts) -> Fate | None:
     for other in facts.open_by_id[other_side].marked(name, _MAX_ALIKE):
         if not _are_near(half, other, facts):
             continue
+        if half.side is SENT and _leaves_gap_to_another(other.key, name, facts):
+            continue
         if half.side is SENT and facts.may_yet_match(other_side, other):
             return Wait(Awaited.PARTNER)  # another publisher's send of that number may yet be seen
         return Delivered(half, facts.half(other_side, other))
     return None
+
+
+def _leaves_gap_to_another(key: bytes, name: bytes, facts: TableFacts) -> bool:
+    """Whether a receipt has a reported send with its payload, and a rival for the gap has none.
+
+    Two publishers can reach the same number. The receipt is then the late one of that send.
+    """
+    if not may_complete_finding(key, RECEIVED, facts):
+        return False
+    rivals = facts.open_by_id[RECEIVED].marked(name, _MAX_ALIKE)
+    return any(not may_complete_finding(rival.key, RECEIVED, facts) for rival in rivals)
 
 
 def _findings_marked(half: Half, name: bytes, facts: TableFacts) -> list[NamedFinding]:

@@ -40,6 +40,8 @@ def classify_unnamed(
         doubt = Doubt(Cause.UNNAMED_REPEATS, why)
     elif doubt is None and facts.allows_duplicates and whole.net.count < 0:
         doubt = Doubt(Cause.UNNAMED_DUPLICATES, why)
+    elif doubt is None and any(it.kind == "unverified" and not it.rests_on_span for it in near):
+        doubt = Doubt(Cause.UNNAMED_IN_DOUBT, why)
     return structs.replace(unnamed_verdict(whole, why, doubt, facts), absorbs=tuple(near))
 
 
