@@ -9,8 +9,9 @@ second finds it there, which makes a delivery. Nearly every message ends that wa
 kernel (`messages.py`).
 
 A half that stays alone becomes *overdue*: the other side has handed in all of its evidence up to a
-deadline later, and the other half was not among it. The daemon calls `judge` many times a second,
-and `judge.py` then takes each overdue half through three steps.
+deadline later, and the other half was not among it. That makes it ready for the rules, though they
+may still have it wait, as they do for a send in a durable queue. The daemon calls `judge` many
+times a second, and `judge.py` then takes each overdue half through three steps.
 
 1. `table_facts.py` gathers what is known of the half.
 2. `rules.classify` gives it a *fate*: `Wait`, `Delivered`, `Dropped` or `Finding`. This is a pure

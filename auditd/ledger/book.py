@@ -224,7 +224,7 @@ class Book:
         self.tally.remark(Doubt(Cause.UNVERIFIED_LATE).sentence)
         if not (isinstance(finding, NamedFinding) and finding.rests_on_span):
             return
-        if finding.half.recurs_until is None:
+        if not finding.half.recurs:
             send = structs.replace(finding.half, copies=copies)
             self._findings.add(structs.replace(finding, half=send, kind=MAYBE_LATE, link=0))
 

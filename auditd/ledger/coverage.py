@@ -32,8 +32,9 @@ class Span(Struct):
     start: float
     end: float
     reason: str
-    # Its end, or the time at which it became known if that is later. From then on, the table gives
-    # credit to payloads that recur (`credit.py`). Until then, the span itself excuses their copies.
+    # When it hands the job of excusing heartbeats over to the table. Until then, the span itself
+    # excuses any copy of a payload that recurs. From then on, only the payload's credit does
+    # (`credit.py`). This is its end, or the time at which it became known if that is later.
     handover: float
     # It lies before the pair's audit was first ready, so what it excuses is no flaw in the audit.
     forgiven: bool = False
@@ -148,7 +149,9 @@ class Coverage(Struct):
         self.spans.sort(key=attrgetter("handover"))
         self.changed = time if self.changed is None else min(self.changed, time)
 
-    def excuse(self, earliest: float, latest: float, *, recurring: bool = False) -> Span | None:
+    def span_between(
+        self, earliest: float, latest: float, *, recurring: bool = False
+    ) -> Span | None:
         """A span that overlaps these times. A forgiven one is returned only if there is no other.
 
         For a `recurring` payload, a span lasts until its handover.

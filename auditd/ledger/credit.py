@@ -12,10 +12,10 @@ a copy from before a blind span's *handover* matches one from after it, its payl
 *credit*. A later copy that is left alone *inherits* the excuse, and spends that credit. If a beat
 is really lost as well, two are left alone: one is `unverified`, and the other is `lost`.
 
-A real loss moves along in the same way. Each receipt comes within the deadline of the send before
-its own, so nothing is overdue until the beats pause, or until so many are missing that they span a
-deadline. The finding then has the time of a later copy. Given ids tell the copies apart, and avoid
-all of this.
+A real loss moves along in the same way. After one beat is lost, each send waits one period for the
+next beat's receipt, and after three are lost it waits three periods. So nothing is overdue until
+that wait is longer than the deadline, or the beats pause. The finding then has the time of a later
+copy. Given ids tell the copies apart, and avoid all of this.
 
 The table earns credit by itself for the matches that it makes. These functions do the same for the
 matches that the rules make.

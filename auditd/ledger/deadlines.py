@@ -36,8 +36,11 @@ class Deadlines:
     def advance(self, until: float) -> None:
         """The sends whose deadlines had started by this time are about to be judged."""
 
-    def has_started(self, send: Copy, until: float) -> bool:
-        """Whether a send's deadline had started by this time."""
+    def started_by(self, send: Copy, until: float) -> bool:
+        """Whether a send's deadline had started by this time.
+
+        The time is usually a whole deadline ago, and True then means that the deadline has run out.
+        """
         return True
 
     def all_have_started(self, latest: float) -> bool:
@@ -68,7 +71,7 @@ class WhenOvertaken(Deadlines):
 
     def note_delivery(self, source: int, send: When, receipt: Half) -> None:
         # If the payload has other copies, the receipt may be of one from elsewhere in the queue.
-        is_single = not receipt.delivered_before and receipt.recurs_until is None
+        is_single = not receipt.delivered_before and not receipt.recurs
         if is_single and send.earliest <= receipt.latest:
             reach = Reach(source, send.time, send.earliest, receipt.latest)
             self.progress.note([reach], send.time, self._deadline)
@@ -76,7 +79,7 @@ class WhenOvertaken(Deadlines):
     def advance(self, until: float) -> None:
         self.progress.advance(until, self._deadline)
 
-    def has_started(self, send: Copy, until: float) -> bool:
+    def started_by(self, send: Copy, until: float) -> bool:
         if send.latest + self._patience <= until:
             return True
         if not self.progress.overtaken(send):

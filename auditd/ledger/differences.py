@@ -19,7 +19,7 @@ from auditd.ledger.halves import Half
 from auditd.ledger.revisions import Revisions
 from auditd.ledger.rules import explain_difference
 from auditd.ledger.rules.partners import changed
-from auditd.ledger.rules.verdict import accuse
+from auditd.ledger.rules.verdict import finding_for
 from auditd.ledger.window import Window
 
 
@@ -67,7 +67,7 @@ def judge_differences(
             halves.append(half)
 
     for half in _pair_by_id(halves, facts, book):
-        book.apply(accuse(half, facts))
+        book.apply(finding_for(half, facts))
 
 
 def _half(difference: Difference, window: Window, facts: Facts) -> Half:

@@ -83,7 +83,7 @@ class Discards(Struct, dict=True):
 
     def _for_send(self, send: Half) -> Discard | None:
         # A window cannot tell whether a payload recurs, so it must assume that it does.
-        recurs = send.recurs_until is not None or send.label is not None
+        recurs = send.recurs or send.label is not None
         others = self._called(send.residue) if send.mixed_up else self._marked_like(send)
         for discard in self._of(send.key) + others:
             if discard.copies and (send.earliest <= discard.time or (recurs and discard.rolls)):
@@ -93,7 +93,7 @@ class Discards(Struct, dict=True):
     def _for_receipt(self, receipt: Half, longest_wait: float) -> Discard | None:
         for discard in self._of(receipt.key):
             # Later sends of a payload that recurs take the receipt, which rolls on to a later one.
-            has_rolled = receipt.recurs_until is not None and discard.rolls
+            has_rolled = receipt.recurs and discard.rolls
             is_in_time = receipt.earliest <= discard.spent_until + longest_wait
             if discard.spent and (is_in_time or has_rolled):
                 return discard

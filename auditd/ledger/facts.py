@@ -85,7 +85,7 @@ class Facts:
         if span is None and self.at_least_once and half.side is RECEIVED and not half.retraction:
             # Such a receipt may come at any time after its send, so any earlier span could hide
             # that. The audit's start does not count, or it would excuse every receipt for ever.
-            span = other_side.excuse(-math.inf, half.deadline_from)
+            span = other_side.span_between(-math.inf, half.deadline_from)
             return None if span is None or span.forgiven else span
         if span is not None and span.forgiven and half.sent_once:
             # The audit's start could hide an earlier send of any payload. If that excused the
@@ -102,6 +102,6 @@ class Facts:
             earliest -= self.deadline
             if half.sent_after is not None:
                 earliest = min(earliest, half.sent_after)
-        return self.coverage[half.side.other].excuse(
-            earliest, half.deadline_from + self.deadline, recurring=half.recurs_until is not None
+        return self.coverage[half.side.other].span_between(
+            earliest, half.deadline_from + self.deadline, recurring=half.recurs
         )

@@ -13,7 +13,8 @@ from auditd.ledger.halves import Half, Unnamed
 # this one is judged again.
 REPLACED = "replaced"
 # A send that arrived past its deadline, where a blind span could hide a copy that came in time.
-# If that span is taken back, the send was late for certain.
+# If that span is taken back, the send was late for certain. Its stored value has nothing to do with
+# an overdue half.
 MAYBE_LATE = "overdue"
 
 # In place of the number of a finding that is old, and of which only the key and count were kept.

@@ -92,7 +92,7 @@ class Fold(Struct):
             if self.net.count > 0 or was_queued or half.earliest <= self.last_send + deadline:
                 return True
         start, end = self.reach(deadline)
-        if half.recurs_until is not None:
+        if half.recurs:
             end = self.handover if half.side is SENT else self.handover + deadline
         return _overlaps(half.earliest, half.deadline_from, start, end)
 

@@ -54,7 +54,8 @@ class Half(Struct, gc=False):
     # That message was seen to be sent just once, and after every blind span of the sending side.
     sent_once: bool = False
     # Copies of a payload that recurs cannot be told apart, so this one may stand for any other
-    # that passed up to this time. None means that the payload does not recur.
+    # that passed up to this time. That is when the payload was last seen, but no later than this
+    # copy's evidence arrived. None means that the payload does not recur.
     recurs_until: float | None = None
     # An earlier copy of its payload has left it an excuse, as `credit.py` explains.
     inherits_excuse: bool = False
@@ -62,14 +63,18 @@ class Half(Struct, gc=False):
     # and left it one with another id.
     mixed_up: bool = False
 
-    # These two are set only where the receiver may have a backlog (`deadlines.py`). A send's
-    # deadline started at the first, and the send of a receipt was made after the second.
+    # For a send in a durable queue: its deadline had started by this time (`deadlines.py`).
     waited_until: float | None = None
+    # For a receipt from a durable queue: its send was made after this time.
     sent_after: float | None = None
 
     @property
     def residue(self) -> bytes:
         return self.key[:RESIDUE_BYTES]
+
+    @property
+    def recurs(self) -> bool:
+        return self.recurs_until is not None
 
     @property
     def unseen(self) -> bool:

@@ -47,10 +47,12 @@ class Judge:
     def judge_overdue(self, side: Side) -> bool:
         """Judge a side's overdue copies, oldest first. True means that there is more to do."""
         facts, until = self._facts, self._facts.overdue_until(side)
-        self._tidy(side, until)
+        self._tidy(side)
+        if side is SENT and facts.patience:
+            self._follow_receiver(until)
         if not (overdue := self._table.oldest(side, until, STEP)):
             return False
-        is_due = side is RECEIVED or facts.deadlines.has_started(overdue[0], until)
+        is_due = side is RECEIVED or facts.deadlines.started_by(overdue[0], until)
         if is_due and any(facts.gives_ids) and self._ids.expect():
             return True  # the copies have new keys
         # Receipts that have sequence numbers are compared with each other too.
@@ -81,27 +83,27 @@ class Judge:
         facts = self._facts
         for send in sends:
             # The table closes only the oldest copy of a payload, and folds only the oldest of all.
-            if (
-                facts.deadlines.has_started(send, until)
-                and self._table.head(SENT, send.key) == send
-            ):
+            if facts.deadlines.started_by(send, until) and self._table.head(SENT, send.key) == send:
                 half = facts.half(SENT, send)
                 if not facts.may_be_in_fold(half):
                     self._judge_one(half)
 
-    def _tidy(self, side: Side, until: float) -> None:
-        """Bring the facts up to date, and let go of those that no open copy needs any more."""
+    def _tidy(self, side: Side) -> None:
+        """Let go of the facts that no open copy needs any more, and note if the table has too."""
         facts, table = self._facts, self._table
         facts.open_by_id[side].prune()
         if (leads := facts.leads.recent) and not table.oldest(SENT, leads[0].time, 1):
             del leads[0]
         facts.forgetful |= table.counts().settled >= facts.flow.max_tracked
-        if side is SENT and facts.patience:
-            facts.deadlines.advance(until)
-            # The table takes a payload to recur for all of the patience. A discard must not excuse
-            # later sends for that long, so it stops as soon as its payload has come to rest.
-            quiet = min(until, facts.coverage[SENT].overdue(facts.deadline))
-            facts.discards.stop_rolling(quiet, lambda key: self._is_at_rest(key, quiet), STEP)
+
+    def _follow_receiver(self, until: float) -> None:
+        """With patience, the deliveries up to this time start the deadlines of earlier sends."""
+        facts = self._facts
+        facts.deadlines.advance(until)
+        # The table takes a payload to recur for all of the patience. A discard must not excuse
+        # later sends for that long, so it stops as soon as its payload has come to rest.
+        quiet = min(until, facts.coverage[SENT].overdue(facts.deadline))
+        facts.discards.stop_rolling(quiet, lambda key: self._is_at_rest(key, quiet), STEP)
 
     def _is_at_rest(self, key: bytes, since: float) -> bool:
         return self._table.facts(key).last < since and not self._table.copies(key)
@@ -113,7 +115,7 @@ class Judge:
             while copies := self._table.oldest(side, facts.cutoff, STEP):
                 for copy in copies:
                     half = facts.half(side, copy)
-                    if side is SENT and not facts.deadlines.has_started(copy, -math.inf):
+                    if side is SENT and not facts.deadlines.started_by(copy, -math.inf):
                         # If a later run sees its receipt within the patience, that is in time.
                         half.waited_until = copy.latest + facts.patience
                     self._carry_out(rules.classify_at_end(half, doubt, facts))
@@ -197,7 +199,7 @@ class Judge:
         if partner is not None:
             self._close(partner, is_matched)
         self._book.apply(fate)
-        if half.side is RECEIVED and isinstance(fate, Delivered) and half.recurs_until is None:
+        if half.side is RECEIVED and isinstance(fate, Delivered) and not half.recurs:
             self._facts.deadlines.progress.note_audited_receipt(half.latest)
         if (
             half.side is SENT
@@ -219,7 +221,7 @@ class Judge:
     def _use_up_doubts(self, half: Half) -> None:
         """A half is being reported alone. Each thing that may explain it can explain only one."""
         facts = self._facts
-        if half.side is SENT and half.recurs_until is not None:
+        if half.side is SENT and half.recurs:
             facts.unconfirmed.forget_match(half)
         credit.spend(half, facts)
         if half.doubt is not None and half.doubt.cause is Cause.QUEUED_BEFORE:

@@ -161,7 +161,7 @@ class OpenFindings:
             half = finding.half
             if (last := half.deadline_from) > self.last[half.side]:
                 self.last[half.side] = last
-            if half.recurs_until is not None and self._merge(finding):
+            if half.recurs and self._merge(finding):
                 return
         self.numbered = finding.number = self.numbered + 1
         self._index(finding)

@@ -139,11 +139,11 @@ class Order:
         start, end = front.earliest, queued.last + deadline
         just_after = queued.last + min(ALLOWANCE, deadline)
         # If both sides were blind, a send and a receipt that were not seen may happen to cancel.
-        if sending.excuse(start - deadline, just_after):
-            return sends == receipts and not receiving.excuse(start, end)
+        if sending.span_between(start - deadline, just_after):
+            return sends == receipts and not receiving.span_between(start, end)
         # That does no harm if both came after all that is queued.
-        if sending.excuse(just_after, end):
-            return sends == receipts and not receiving.excuse(start, just_after)
+        if sending.span_between(just_after, end):
+            return sends == receipts and not receiving.span_between(start, just_after)
         return sends == receipts or (1 == sends < receipts and self._was_sent_once(front, queued))
 
     def _may_be_shifted(self, front: Copy) -> bool:
@@ -164,7 +164,7 @@ class Order:
         if self._facts.missed_by_tap is not None:
             return True
         since = receipt.earliest - self._facts.deadline
-        return self._facts.coverage[SENT].excuse(since, receipt.latest) is not None
+        return self._facts.coverage[SENT].span_between(since, receipt.latest) is not None
 
     def _was_sent_once(self, front: Copy, queued: Queued) -> bool:
         """Whether a payload with one queued send had no other, so that the first receipt is its."""

@@ -4,13 +4,17 @@ Say that order 1 is sent, and the consumer stalls for ten minutes. Nothing is lo
 order may still be in the queue. Then the consumer takes order 2. Order 1 is now *overtaken*, so its
 deadline starts, and a deadline later it is `lost`.
 
-Within one producer, "later" is exact. Each copy has a *place*, which is the time at which its
-evidence arrived, raised by the least bit where that is needed to keep a batch in order.
+Within one producer, "later" is exact. Each send has a *place* in the queue, which is the time at
+which its evidence arrived. The sends of one batch arrive together, so the table makes each a tiny
+bit later than the one before it.
 
 Between two producers, it is not. A producer records first and publishes afterwards, so the queue
 may hold their messages in another order, and a slow receiver can stretch a moment between the two
 into minutes. Another producer's send therefore overtakes only if it passed wholly after this one,
 and while the receiver is in a backlog, only if it passed a deadline later.
+
+The queue has no offsets that the ledger could see, so everything here is a time on the audit's
+clock. The receiver's *position*, too, is the time before which it has got past every send.
 """
 
 import math
@@ -87,9 +91,11 @@ class Progress(Struct, dict=True):
             if self._latest[step.source] is step:
                 del self._latest[step.source]
         del self.steps[:done]
-        # The receiver is in a backlog if it has more to do, and all that it has taken is old.
-        has_more = self.moved > until or self.overtaken_until + _ROUNDING < self.last_sent
-        self.margin = deadline if has_more and self.last_delivered < until else 0.0
+        # In a backlog, two sends that were a moment apart can be received minutes apart and in
+        # either order. So another producer's send must then be a whole deadline later to overtake.
+        has_more_to_take = self.moved > until or self.overtaken_until + _ROUNDING < self.last_sent
+        takes_only_old_sends = self.last_delivered < until
+        self.margin = deadline if has_more_to_take and takes_only_old_sends else 0.0
         when, position = self.positions[-1] if self.positions else (-math.inf, -math.inf)
         if self.overtaken_until > position and until >= when + deadline / 4:
             self.positions = [*self.positions[1 - _MAX_POSITIONS :], (until, self.overtaken_until)]

@@ -29,7 +29,7 @@ from auditd.ledger.halves import Half, Unnamed
 from auditd.ledger.rules.earlier import completes_finding, finding_discarded
 from auditd.ledger.rules.harmless import was_discarded
 from auditd.ledger.rules.unnamed import balanced_with_others, unnamed_excuse, unnamed_verdict
-from auditd.ledger.rules.verdict import accuse, is_redelivery, late_verdict, verdict
+from auditd.ledger.rules.verdict import finding_for, is_redelivery, late_verdict, verdict
 
 # The faults that a blind span can excuse. A `corrupted` message was seen on both sides.
 _EXCUSABLE = ("lost", "duplicated", "unexpected", "unbalanced")
@@ -107,7 +107,9 @@ class Revisions:
         elif finding.kind == MAYBE_LATE:
             book.record(late_verdict(finding.half, facts))
         else:
-            book.record(accuse(finding.half, facts), revised=not is_excused, supersedes=supersedes)
+            book.record(
+                finding_for(finding.half, facts), revised=not is_excused, supersedes=supersedes
+            )
 
     def _is_explained(self, finding: NamedFinding) -> bool:
         """While it had an excuse, a half took no lost send or discard that another might need.

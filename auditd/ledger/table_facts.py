@@ -112,7 +112,7 @@ class TableFacts(Facts):
         payload = self.table.facts(key)
         half.delivered_before = payload.delivered
         if sum(payload.seen) > 1:
-            # It is open, so another copy was seen that is not its own other half (`credit.py`).
+            # This copy has no other half, so a second sighting means that the payload repeats.
             half.recurs_until = min(arrived, payload.last)
             half.inherits_excuse = payload.credit[side] > 0
         if self.keyed:

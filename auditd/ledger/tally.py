@@ -43,7 +43,7 @@ class Listing(Struct):
     def name(self, half: Half, copies: int, room: int, discarded_for: str | None = None) -> None:
         """List more copies of a message, or fewer. No more than `room` messages are listed."""
         is_full = len(self.messages) >= room
-        if copies > 0 and is_full and half.recurs_until is None:
+        if copies > 0 and is_full and not half.recurs:
             return  # it cannot be in the list already
         ref = half.ref
         if (listed := self.messages.get(ref)) is None:

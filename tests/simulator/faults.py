@@ -139,12 +139,12 @@ def damage_is_passed_over(right, point, batch, probe, when):
     pass
 
 
-@fault(WhenOvertaken, "has_started")
+@fault(WhenOvertaken, "started_by")
 def patience_is_ignored(right, deadlines, send, until):
     return True
 
 
-@fault(WhenOvertaken, "has_started")
+@fault(WhenOvertaken, "started_by")
 def patience_never_runs_out(right, deadlines, send, until):
     return right(deadlines, send, -math.inf)
 
@@ -213,7 +213,7 @@ def a_wildcard_is_a_prefix(right, rules, messages):
     return right(structs.replace(rules, syntax="prefix"), messages)
 
 
-@fault(Coverage, "excuse")
+@fault(Coverage, "span_between")
 def everything_is_doubted(right, coverage, earliest, latest, *, recurring=False):
     return Span(earliest, latest, "who knows", latest)
 

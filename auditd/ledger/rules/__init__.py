@@ -12,7 +12,7 @@ from auditd.ledger.doubt import Doubt
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Dropped, Fate, Harmless, Settled
 from auditd.ledger.halves import Half
-from auditd.ledger.rules.doubts import with_doubt
+from auditd.ledger.rules.doubts import with_any_doubt
 from auditd.ledger.rules.earlier import (
     completes_finding,
     completes_finding_of_other_id,
@@ -28,7 +28,7 @@ from auditd.ledger.rules.harmless import (
 )
 from auditd.ledger.rules.numbers import may_fill_gap, pairs_by_number
 from auditd.ledger.rules.partners import open_with_same_payload, pairs_by_id, pairs_by_payload
-from auditd.ledger.rules.verdict import accuse
+from auditd.ledger.rules.verdict import finding_for
 from auditd.ledger.table_facts import TableFacts
 
 
@@ -51,7 +51,7 @@ def classify(half: Half, facts: TableFacts) -> Fate:
         or pairs_by_number(half, facts)  # sequence numbers
         or belongs_in_fold(half, facts)  # a fold
         or pairs_by_id(half, facts)  # its id on the other side
-        or accuse(with_doubt(half, facts), facts)
+        or finding_for(with_any_doubt(half, facts), facts)  # a fault, or `unverified`
     )
 
 
@@ -66,7 +66,7 @@ def explain_difference(half: Half, facts: Facts) -> Fate | None:
     """Those of the same rules that need no table, for a message that a window lacks.
 
     The fate may be for only some of the half's copies. What these rules leave unexplained goes on
-    to `changed` and `accuse`, once the window's other differences have been through them too.
+    to `changed` and `finding_for`, once the window's other differences have been through them too.
     """
     return (
         completes_finding(half, facts)
@@ -81,4 +81,4 @@ def classify_at_end(half: Half, doubt: Doubt, facts: TableFacts) -> Settled:
     assert half.copy is not None
     if half.copy.earliest > facts.end:
         return Dropped(half, Harmless.AFTER_THE_END)
-    return may_be_no_message(half) or accuse(half.with_doubt(doubt), facts)
+    return may_be_no_message(half) or finding_for(half.with_doubt(doubt), facts)

@@ -13,7 +13,7 @@ from auditd.ledger.rules.partners import open_with_same_id
 from auditd.ledger.table_facts import TableFacts
 
 
-def with_doubt(half: Half, facts: TableFacts) -> Half:
+def with_any_doubt(half: Half, facts: TableFacts) -> Half:
     """The half, with its doubt if there is one."""
     if half.retraction and not half.delivered_before:
         cause: Cause | None = Cause.UNRECORDED
@@ -25,7 +25,7 @@ def with_doubt(half: Half, facts: TableFacts) -> Half:
 
 
 def _about_send(send: Half, facts: TableFacts) -> Cause | None:
-    if send.recurs_until is not None and facts.unconfirmed.may_have_matched(send):
+    if send.recurs and facts.unconfirmed.may_have_matched(send):
         # If that send was never made, it took a later copy's receipt, and left this one without.
         return Cause.RECEIPT_TAKEN
     if follows_discard(send, facts):

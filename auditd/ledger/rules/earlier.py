@@ -75,7 +75,7 @@ def _is_of_other_id(receipt: Half, send: Half) -> bool:
 
 def was_received_late(send: Half, receipt: Half, facts: Facts) -> bool:
     """Whether the times of a send and its receipt show that to have been late."""
-    if facts.at_least_once or receipt.delivered_before or receipt.recurs_until is not None:
+    if facts.at_least_once or receipt.delivered_before or receipt.recurs:
         return False
     start = max(send.latest, facts.coverage[RECEIVED].deadlines_from) + facts.patience
     return receipt.earliest > start + facts.deadline + ALLOWANCE
@@ -88,7 +88,7 @@ def _completes_late(receipt: Half, facts: Facts) -> Fate | None:
     send = finding.half
     if send.key != receipt.key and _has_arrived_under_its_id(receipt, facts):
         return None  # it is a duplicate, and no receipt of a send without an id
-    recurs = receipt.recurs_until is not None or send.recurs_until is not None
+    recurs = receipt.recurs or send.recurs
     if (recurs or finding.kind == REPLACED) and facts.excuse(receipt):
         return None  # it may as well belong to a later send of this payload that was not seen
     if _is_stale(finding, facts):
@@ -130,7 +130,7 @@ def _find(half: Half, since: float | None, facts: Facts) -> NamedFinding | None:
 
     def was_sent_before(send: Half) -> bool:
         """No message arrives before it is sent. But one copy of a payload may stand for another."""
-        is_single = send.recurs_until is None and send.label is None and not facts.at_least_once
+        is_single = not send.recurs and send.label is None and not facts.at_least_once
         return not is_single or send.earliest <= half.latest + facts.deadline
 
     return facts.findings.find(

@@ -40,8 +40,8 @@ def awaits_deadline(half: Half, facts: TableFacts) -> Wait | None:
     if not facts.patience or half.side is RECEIVED or half.retraction:
         return None
     assert half.copy is not None
-    started = facts.deadlines.has_started(half.copy, facts.overdue_until(SENT))
-    return None if started else Wait(Awaited.DEADLINE)
+    has_run_out = facts.deadlines.started_by(half.copy, facts.overdue_until(SENT))
+    return None if has_run_out else Wait(Awaited.DEADLINE)
 
 
 def may_be_no_message(half: Half) -> Dropped | None:

@@ -31,7 +31,7 @@ def pairs_by_payload(half: Half, facts: TableFacts) -> Fate | None:
         return Wait(Awaited.PARTNER)
     if half.retraction or partner.retraction:
         return Dropped(half, Harmless.RETRACTED, partner)
-    if send.recurs_until is None and was_received_late(send, receipt, facts):
+    if not send.recurs and was_received_late(send, receipt, facts):
         return structs.replace(late_verdict(send, facts), partner=receipt)
     return Delivered(half, partner)
 

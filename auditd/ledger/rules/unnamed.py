@@ -67,8 +67,8 @@ def unnamed_verdict(whole: Unnamed, why: str, doubt: Doubt | None, facts: Facts)
 def unnamed_excuse(whole: Unnamed, facts: Facts) -> Span | None:
     """The blind span that could hide what it lacks. With as many of each, both sides need one."""
     latest, longest = whole.latest + facts.deadline, facts.deadline + facts.patience
-    hides_receipts = facts.coverage[RECEIVED].excuse(whole.earliest, latest + facts.patience)
-    hides_sends = facts.coverage[SENT].excuse(whole.earliest - longest, latest)
+    hides_receipts = facts.coverage[RECEIVED].span_between(whole.earliest, latest + facts.patience)
+    hides_sends = facts.coverage[SENT].span_between(whole.earliest - longest, latest)
     if whole.net.count > 0:
         return hides_receipts
     return hides_sends if whole.net.count < 0 else hides_receipts and hides_sends
@@ -93,7 +93,7 @@ def _may_be_of_any_time(half: Half) -> bool:
     """A first receipt may be late, and a copy of a recurring payload may stand for an older one."""
     if half.inherits_excuse or (half.side is RECEIVED and not half.delivered_before):
         return True
-    return half.recurs_until is not None and not half.sent_once
+    return half.recurs and not half.sent_once
 
 
 def _may_lack(finding: UnnamedFinding, half: Half) -> bool:

@@ -13,7 +13,7 @@ from auditd.ledger.halves import Half
 from auditd.ledger.rules.unnamed import unnamed_finding_for
 
 
-def accuse(half: Half, facts: Facts) -> Finding:
+def finding_for(half: Half, facts: Facts) -> Finding:
     """The finding for a half that has no other half."""
     return changes_finding(half, facts) or verdict(half, facts)
 
