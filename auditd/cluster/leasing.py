@@ -111,6 +111,10 @@ class Leasing:
         if self.agrees and self._configure_streams:
             await self._set_retention()
             self._configure_streams = False
+        # JetStream may work although NATS refuses the heartbeats, which get no answer to show it.
+        problem = self._host.streams.connection.problem
+        if problem is not None and not self._members.listened(uptime()):
+            raise Unavailable(problem)
 
     async def _mend_streams(self) -> None:
         """Make those that are missing, and enlarge a log that is full."""

@@ -74,6 +74,8 @@ def test_a_log_that_is_full_says_so_and_grows_once_it_may(world, program):
 
 
 OWN_INBOX = ', permissions: {subscribe: ["bus-auditd.>", "_INBOX_ann.>"]}'
+NO_HEARTBEATS = ', permissions: {publish: ["$JS.API.>", "$KV.>"]}'
+DEAF = ', permissions: {subscribe: ["_INBOX.>"]}'
 
 
 @pytest.mark.parametrize(
@@ -83,14 +85,17 @@ OWN_INBOX = ', permissions: {subscribe: ["bus-auditd.>", "_INBOX_ann.>"]}'
         ("jetstream {max_streams: 2}", "", "raise the account's max_streams"),
         ("jetstream: enabled, limits {max_subscriptions: 1}", "", "maximum subscriptions"),
         ("jetstream: enabled", OWN_INBOX, "set cluster.inbox_prefix"),
-        ("jetstream: enabled", ', permissions: {publish: ["bus-auditd.>"]}', "$js.api"),
+        ("jetstream: enabled, limits {max_subscriptions: 2}", "", "maximum subscriptions"),
+        ("jetstream: enabled", ', permissions: {publish: ["bus-auditd.>"]}', "$JS.API"),
+        ("jetstream: enabled", NO_HEARTBEATS, 'Publish to "bus-auditd.audit.to.all"'),
+        ("jetstream: enabled", DEAF, 'Subscription to "bus-auditd.audit.to.'),
     ],
 )
 def test_an_account_that_cannot_work_is_given_as_the_cause(world, account, user, cause):
     cluster = in_account(world, account, user)
     daemon = cluster.launch(0)
-    assert cause in daemon.wait("cluster_unavailable")["reason"].lower()
-    eventually(lambda: cause in (cluster.status(daemon)["cluster"]["problem"] or "").lower())
+    assert cause in daemon.wait("cluster_unavailable")["reason"]
+    eventually(lambda: cause in (cluster.status(daemon)["cluster"]["problem"] or ""))
 
 
 def test_a_user_with_an_inbox_of_its_own(world):

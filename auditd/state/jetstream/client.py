@@ -7,6 +7,7 @@ from typing import Any
 
 import nats.aio.client
 import nats.errors
+import nats.protocol.parser
 
 # The client starts TLS in a way that makes asyncio warn whenever a server hangs up.
 logging.getLogger("asyncio").addFilter(lambda record: "eof_received" not in str(record.msg))
@@ -20,7 +21,14 @@ _OWN_CERTIFICATE = "it asks for a client certificate that it trusts; check tls_c
 
 class Client(nats.aio.client.Client):
     greeted = False  # the server has sent its first INFO
+    last_said = ""  # the server's last error
     _wants_certificate = False
+
+    async def _process_err(self, err_msg: str) -> None:
+        """The parser hands an error over in lower case, but a subject in it must keep its own."""
+        as_sent = nats.protocol.parser.ERR_RE.match(self._ps.buf)
+        self.last_said = as_sent[1].decode(errors="replace").strip("'") if as_sent else err_msg
+        await super()._process_err(err_msg)
 
     async def _process_info(self, info: dict[str, Any], initial_connection: bool = False) -> None:
         """An account's own `max_payload` comes in a later INFO, which the client would ignore."""

@@ -126,12 +126,9 @@ class Connection:
         async def note(error: Exception) -> None:
             errors[:] = [error]
             if "permissions violation" in str(error).lower() and not client.is_closed:
-                mend = (
-                    "; allow that, or set cluster.inbox_prefix"
-                    if "_inbox" in str(error).lower()
-                    else ""
-                )
-                self.problem = f"NATS refuses this user: {cause(error)}{mend}"
+                is_inbox = self.cluster.inbox_prefix in client.last_said
+                mend = "; allow that, or set cluster.inbox_prefix" if is_inbox else ""
+                self.problem = f"NATS refuses this user: {client.last_said}{mend}"
 
         options: dict[str, Any] = {"connect_timeout": _PATIENCE, **self._options}
         if not self.cluster.signs_in:
@@ -151,10 +148,11 @@ class Connection:
             )
         # The server tells the account's limits just after it has let the client in.
         await _ping(client)
+        self.problem = None  # before it subscribes, as the server may refuse that
         for subject, take in self._subscriptions.items():
             await client.subscribe(subject, cb=take)
         self._client, self._js = client, client.jetstream(timeout=_REQUEST_SECONDS)
-        self.problem, self._ever_connected = None, True
+        self._ever_connected = True
         self.tried.set()
         while True:
             self._discover(client, url)
@@ -196,7 +194,7 @@ class Connection:
         except (TimeoutError, NoStreamResponseError, ServiceUnavailableError, APIError) as error:
             code = getattr(error, "err_code", None)
             if code in (None, 10008):  # it has no leader
-                raise Unavailable(self.problem or _NO_QUORUM) from None
+                raise Unavailable(self.problem or self._why_silent(client)) from None
             assert isinstance(error, APIError)
             raise Unavailable(f"NATS JetStream refuses: {error.description}", code) from None
         except nats.errors.MaxPayloadError:
@@ -205,6 +203,11 @@ class Connection:
             raise Unavailable(f"NATS cannot be reached: {cause(error)}") from None
         finally:
             _stop_if_cancelled()
+
+    @staticmethod
+    def _why_silent(client: Client) -> str:
+        """A request that the server turns down, as for a limit, gets no answer either."""
+        return f"NATS refuses: {client.last_said.lower()}" if client.last_said else _NO_QUORUM
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
