@@ -29,6 +29,9 @@ LINGER = 10.0
 PATIENCE, LAST_PATIENCE = 60.0, 5.0
 # The writer that has started it makes its ring next.
 _FIRST_RING = 0.2
+# After the command has ended, it keeps the command's standard error for so long, to warn there.
+_OUTPUT_KEPT = 0.5
+_STILL_TRYING = f"the daemon has not answered; the agent goes on trying for {PATIENCE:.0f} s"
 _NO_SOCKET = "no socket was recorded: none fits the flags, or libzmq is not linked dynamically"
 
 
@@ -37,6 +40,7 @@ class _Life:
         self._agent, self._parent = agent, parent
         self._began = self._needed = self._written = time.monotonic()
         self._signalled = self._had_rings = False
+        self._has_output = True
         # With `exec`, it stays for as long as any process of the command does.
         self._lifeline = os.path.join(agent.forwarder.folder.path, LIFELINE)
         self._commanded, self._command_ran = os.path.exists(self._lifeline), self._began
@@ -89,8 +93,12 @@ class _Life:
             os.unlink(self._lifeline)
             if not self._had_rings:
                 _say(_NO_SOCKET)
-        if now > self._command_ran + LAST_PATIENCE or self._agent.forwarder.empty:
+        is_delivered = self._agent.forwarder.empty
+        if self._has_output and (is_delivered or now > self._command_ran + _OUTPUT_KEPT):
+            if not is_delivered and self._agent.heard < self._command_ran:
+                _say(_STILL_TRYING)
             os.dup2(1, 2)  # whoever reads the command's output waits for its end
+            self._has_output = False
         return False
 
 
