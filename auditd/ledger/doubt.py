@@ -54,6 +54,7 @@ class Cause(StrEnum):
     ORDER_FOLDED = auto()
     ORDER_OVERFLOW = auto()
     ORDER_OUTDATED = auto()
+    ORDER_OF_UNSEEN = auto()
 
 
 # A doubt's detail takes the place of "{}".
@@ -101,6 +102,7 @@ _SENTENCES = {
     Cause.ORDER_FOLDED: "a probe's buffer was full, so some messages have no known order",
     Cause.ORDER_OVERFLOW: "more messages are open than can be checked for order (max_tracked)",
     Cause.ORDER_OUTDATED: "some evidence came only after the order of its time had been checked",
+    Cause.ORDER_OF_UNSEEN: "a message that the sending tap missed came out of turn by its number",
 }
 
 

@@ -199,6 +199,8 @@ class Judge:
         if partner is not None:
             self._close(partner, is_matched)
         self._book.apply(fate)
+        if isinstance(fate, Delivered) and self._facts.flow.ordered:
+            self._doubt_order_of_unseen(fate)
         if half.side is RECEIVED and isinstance(fate, Delivered) and not half.recurs:
             self._facts.deadlines.progress.note_audited_receipt(half.latest)
         if (
@@ -209,6 +211,13 @@ class Judge:
             # Its receipts may have been reported under its own key, or under one without an id.
             for key in dict.fromkeys((half.key, fate.overturns.finding.half.key)):
                 self._revisions.note_send(key)
+
+    def _doubt_order_of_unseen(self, fate: Delivered) -> None:
+        other = fate.overturns.finding.half if fate.overturns else fate.partner
+        if other is None or other.residue == fate.half.residue:
+            return  # only an unseen send has a payload other than its receipt's
+        if self._facts.out_of_turn.includes(other if fate.half.side is SENT else fate.half):
+            self._book.doubt(Doubt(Cause.ORDER_OF_UNSEEN))
 
     def _close(self, half: Half, is_matched: bool) -> None:
         if half.copy is None:

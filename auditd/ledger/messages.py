@@ -62,6 +62,8 @@ class Ledger(BaseLedger):
         self._arrive(when)
         if facts.missed_by_tap and side is RECEIVED and not evidence.raw:
             evidence = _with_marks(evidence)
+        if facts.missed_by_tap and side is RECEIVED and self._order is not None:
+            facts.out_of_turn.note(evidence, when.latest)
         book.count_seen(side, len(evidence))
         self._ids.note(side, evidence, when)
         book.balance.seen[side].add_residues(evidence.residues)

@@ -181,9 +181,10 @@ class Order:
         return any(table.head(RECEIVED, k) or findings.find(k, RECEIVED, None) for k in keys)
 
     def _half(self, send: Copy) -> Half:
-        name, preview, _ = self._facts.describer.read(send.detail)
-        source, key = self._facts.sources.name(send.source), without_id(send.key)
-        return Half(key, SENT, send.earliest, send.latest, 1, send.size, name, source, preview)
+        half = Half(without_id(send.key), SENT, send.earliest, send.latest, size=send.size)
+        half.source = self._facts.sources.name(send.source)
+        self._facts.name(half, send.detail)
+        return half
 
     def earliest(self) -> float:
         """When the messages at the fronts passed."""

@@ -20,6 +20,7 @@ from auditd.ledger.halves import Half, without_id
 from auditd.ledger.latency import BOUNDS
 from auditd.ledger.leads import Leads
 from auditd.ledger.naming import Describer, IdIndex, Sources
+from auditd.ledger.out_of_turn import OutOfTurn
 from auditd.protocol import marks
 
 
@@ -31,6 +32,7 @@ class TableFacts(Facts):
         self.describer, self.sources, self.leads = Describer(flow), Sources(), Leads()
         self.open_by_id = [IdIndex(self.table, side, self.describer) for side in SIDES]
         self.deadlines = deadlines_for(flow, self.table, self.coverage)
+        self.out_of_turn = OutOfTurn(self.describer, flow.deadline)
 
         # Whether the application has given ids on each side. While the table is `keyed`, copies of
         # one payload with different ids are different messages (`given_ids.py`).

@@ -343,3 +343,27 @@ def test_losses_are_exact_for_any_publishers_topics_and_drops(seed):
     assert totals["sent"] == len(turns) == totals["delivered"] + totals["lost"]
     assert not totals.keys() & {"unexpected", "corrupted", "unbalanced", "duplicated"}
     assert not bus.reports[-1].unresolved
+
+
+@pytest.mark.parametrize(
+    ("received", "overall"),
+    [
+        ([1, 2, 3, 4, 5], "match"),
+        ([1, 2, 4, 5, 3], "inconclusive"),
+        ([1, 3, 2, 4, 5], "inconclusive"),
+    ],
+)
+def test_a_message_that_the_tap_missed_is_no_match_if_it_comes_out_of_turn(received, overall):
+    bus = Bus(ordered=True)
+    bus.read(0, messages([1, 2, 4, 5]))
+    bus.read(1, messages(received))
+    assert bus.end() == dict(sent=5, received=5, delivered=5)
+    assert bus.reports[-1].overall == overall
+
+
+def test_a_reordered_message_is_named_by_its_number():
+    bus = Bus(ordered=True)
+    bus.read(0, messages([1, 2, 3]))
+    bus.read(1, messages([1, 3, 2]))
+    assert bus.end()["reordered"] == 1
+    assert [message.id for message in bus.named("reordered")] == ["2"]
