@@ -72,7 +72,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
-def world(tmp_path):
+def world(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home-state"))  # where agents keep a file
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
     made = World(tmp_path)
     yield made
     made.close()

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from auditd.audit.actions import Action, Checkpoint, Journal, Notice, Ready
 from auditd.audit.events import PeerEvent, TapRead, TapSpec
-from auditd.audit.flow import SPOOL_GONE, FlowAudit
+from auditd.audit.flow import FlowAudit
 from auditd.audit.naming import Namer, Steps
 from auditd.audit.run import Run
 from auditd.audit.sessions import Sessions
@@ -14,6 +14,7 @@ from auditd.config import Settings, values
 from auditd.errors import InputError
 from auditd.fingerprint import Key
 from auditd.ledger import Ledger, WindowLedger
+from auditd.protocol.spool import SPOOL_GONE
 
 # How often deadlines are looked at, and so how exact they are.
 LONGEST_TICK = 0.1

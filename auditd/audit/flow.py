@@ -24,12 +24,12 @@ from auditd.ledger import Ledger, WindowLedger
 from auditd.ledger.coverage import ALLOWANCE, Coverage, Span
 from auditd.ledger.stored import LedgerState, WindowsState
 from auditd.protocol import wire
+from auditd.protocol.spool import SPOOL_GONE
 
 # Messages that a stored finding lists. The log shows the first `max_named`.
 MAX_STORED_NAMES = 100_000
 # Points that were removed, and whose probes are remembered: as many as a flow may have.
 _MAX_RETIRED = 32
-SPOOL_GONE = "the spool was deleted or emptied, as a reboot does, and may have had unread rings"
 
 
 class _LedgerEntry(Struct):

@@ -12,6 +12,7 @@ from auditd.daemon.systemd import Notifier
 from auditd.forwarder.agent import Agent
 from auditd.forwarder.folder import Folder
 from auditd.forwarder.forwarder import Problem
+from auditd.forwarder.memory import Memory
 from auditd.log.logger import Log, Sink
 from auditd.probe.limits import raise_file_limit
 from auditd.protocol.keyfile import read_credentials
@@ -55,7 +56,15 @@ def command(spool: Path, daemon: tuple[str, ...], key: Path, log_format: str | N
         place = problem.place._asdict() if problem.place else {}
         log.limited(problem.event, extra=place, reason=problem.reason)
 
+    agent = Agent(folder, endpoints, credentials, report)
+    memory = Memory(agent.forwarder, time.time())
+
+    def remember() -> None:
+        if problem := memory.follow(time.monotonic(), time.time()):
+            report(problem)
+
     def done() -> bool:
+        remember()
         notifier.feed_watchdog()
         log.report_suppressed()
         return bool(stops) and time.monotonic() > stops[0][1] + _LAST_ROUNDS
@@ -63,7 +72,8 @@ def command(spool: Path, daemon: tuple[str, ...], key: Path, log_format: str | N
     shown = endpoints[0] if len(endpoints) == 1 else list(endpoints)
     log.info("started", version=__version__, pid=os.getpid(), spool=folder.path, daemon=shown)
     notifier.tell("READY=1")
-    Agent(folder, endpoints, credentials, report).run(done)
+    remember()
+    agent.run(done)
     log.report_suppressed(everything=True)
     log.info("stopped", reason=stops[0][0])
     log.sink.flush(0.4)

@@ -89,6 +89,20 @@ class Forwarder:
     def empty(self) -> bool:
         return not (self.rings or self._turns.waiting or self._stand_ins or self._for_deleted)
 
+    @property
+    def has_met_all(self) -> bool:
+        """Whether the daemon knows of every ring that the last scan found."""
+        return not (self._turns.waiting or self._unmet(self._sources()))
+
+    @property
+    def has_unreported_gap(self) -> bool:
+        return any(not source.session.refused for source in self._for_deleted)
+
+    def report_gap(self, place: Place, reason: str, since: float) -> None:
+        """Tell the daemon that rings of a point may have been deleted unread since this time."""
+        self._for_deleted.append(StandIn(place, reason, self._key, since, self._daemons))
+        self._for_deleted[-1].gaps.over = True
+
     def _sources(self) -> list[Source]:
         return [*self.rings.values(), *self._stand_ins.values(), *self._for_deleted]
 
@@ -238,8 +252,7 @@ class Forwarder:
         self._scanned = now
         self._ignored &= stems
         for place, since in self._turns.keep_only(stems).items():
-            self._for_deleted.append(StandIn(place, _DELETED, self._key, since, self._daemons))
-            self._for_deleted[-1].gaps.over = True
+            self.report_gap(place, _DELETED, since)
         most, waiting = min(self.max_rings, room_for(self._files_each)), self._turns.waiting
         new = sorted(stems - self.rings.keys() - waiting.keys() - self._ignored)
         for stem in new:

@@ -19,6 +19,8 @@ MAGIC = b"BUSAUDIT"
 NEW, RING, EVIDENCE = ".new", ".ring", ".evidence"
 # No ring is larger. Its reader may hold a message of this size twice over.
 MAX_RING = 1 << 30
+# The reason of the gap when the folder is no longer the one that was last read.
+SPOOL_GONE = "the spool was deleted or emptied, as a reboot does, and may have had unread rings"
 
 # The words that the writer stores. The first is HEAD.
 SKIPPED, SKIPPED_FROM, SKIPPED_UNTIL, FLUSHES, PULSE, LEAVING, HIDDEN = range(
