@@ -197,7 +197,7 @@ class Drain(Batches):
         )
         return News.URGENT if urgent else News.SOME
 
-    def mark(self, now: float) -> None:
+    def mark(self, now: float, *, closing: bool = False) -> None:
         if now - self._stepped >= slice_seconds(len(self.sealed)):
             self.seal(now)
 

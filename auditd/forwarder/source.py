@@ -140,7 +140,7 @@ class _Gaps(Batches):
     reason: str | None = None
     over = False
 
-    def mark(self, now: float) -> None:
+    def mark(self, now: float, *, closing: bool = False) -> None:
         pass  # one batch will do for all of the time
 
     def seal(self, now: float, *, goodbye: bool = False) -> None:

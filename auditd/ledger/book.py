@@ -108,7 +108,7 @@ class Book:
             facts.unconfirmed.revive(receipt)
             self.count_seen(SENT, receipt.copies)  # only now is it known to have been sent
         elif fate.revives is Harmless.DISCARDED:
-            facts.discards.revive(receipt, facts.deadline + facts.patience)
+            facts.discards.revive(receipt, facts.longest_wait)
         if not fate.late:
             self.count_delivered(fate.half.copies)
 

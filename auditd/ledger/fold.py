@@ -53,6 +53,10 @@ class Fold(Struct):
     # Why it might not balance even though nothing went wrong.
     doubt: Doubt | None = None
 
+    @property
+    def has_unread(self) -> bool:
+        return self.unread[0] <= self.unread[1]
+
     def widen(self, when: When, deadline: float) -> None:
         """There was no room for messages of this time."""
         self.earliest = min(self.earliest, when.earliest)

@@ -228,7 +228,7 @@ class Ledger(BaseLedger):
     def _judge_fold(self, fold: Fold) -> None:
         shedding = self._shedding
         shedding.shed_all_if_balanced(fold)
-        if self._folding.close_if_balanced():
+        if shedding.may_balance_by_chance(fold) or self._folding.close_if_balanced():
             return
         is_quiet = self.horizon >= shedding.last_seen + self.flow.deadline
         is_live = not is_quiet or self._copies_arrived_by(math.inf)

@@ -8,6 +8,7 @@ Either way the old finding is undone, and a new one is recorded. The log shows t
 
     from          to            the old finding   what the reader of the log sees
     a fault       unverified    "withdrawn"       a resolution, and then the new finding
+    unverified    unverified    "withdrawn"       the same, if it is now so for another reason
     unverified    a fault       "superseded"      just the fault, whose reason is `REVISED`
 
 A fault that `supersedes` remembers that the reader has seen an `unverified` finding. If the fault
@@ -99,17 +100,23 @@ class Revisions:
         if not is_excused and isinstance(finding, NamedFinding) and self._is_explained(finding):
             return
         was_reported = finding.supersedes or finding.serial < book.tally.serial
-        supersedes = was_reported and not is_excused
-        book.undo(finding, finding.subject.copies, "withdrawn" if is_excused else "superseded")
+        is_fault = not (is_excused or self._has_other_doubt(finding))
+        supersedes = was_reported and is_fault
+        book.undo(finding, finding.subject.copies, "superseded" if is_fault else "withdrawn")
         if isinstance(finding, UnnamedFinding):
             fate = unnamed_verdict(finding.whole, REVISED, None, facts)
             book.record_unnamed(fate, supersedes=supersedes)
         elif finding.kind == MAYBE_LATE:
             book.record(late_verdict(finding.half, facts))
         else:
-            book.record(
-                finding_for(finding.half, facts), revised=not is_excused, supersedes=supersedes
-            )
+            book.record(finding_for(finding.half, facts), revised=is_fault, supersedes=supersedes)
+
+    def _has_other_doubt(self, finding: OpenFinding) -> bool:
+        """Whether it stays `unverified` without its blind span."""
+        if isinstance(finding, UnnamedFinding):
+            return self._facts.discards.doubt(finding.whole.earliest) is not None
+        is_alone = finding.kind != MAYBE_LATE
+        return is_alone and finding_for(finding.half, self._facts).kind == "unverified"
 
     def _is_explained(self, finding: NamedFinding) -> bool:
         """While it had an excuse, a half took no lost send or discard that another might need.

@@ -125,6 +125,18 @@ class Shedding:
             self.shed(SENT, math.inf, sends)
             self.shed(RECEIVED, math.inf, receipts)
 
+    def may_balance_by_chance(self, fold: Fold) -> bool:
+        """Whether a fold that balances must wait for the rest of the halves of its time.
+
+        A probe folds payloads without their ids. So one heartbeat may have cancelled another's
+        half, and what is left over would be reported under the wrong id.
+        """
+        facts = self._facts
+        if not (facts.keyed and fold.net.empty and fold.has_unread):
+            return False
+        _, end = fold.reach(facts.deadline)
+        return facts.horizon < min(end, facts.cutoff) or self._table.earliest() <= end
+
     def is_overdue(self, fold: Fold, *, is_live: bool) -> bool:
         """Whether every half that could join the fold has done so."""
         facts = self._facts

@@ -23,6 +23,9 @@ from auditd.ledger.naming import Describer, IdIndex, Sources
 from auditd.ledger.out_of_turn import OutOfTurn
 from auditd.protocol import marks
 
+# So many copies are a send, its receipt and a duplicate.
+_FEW = 3
+
 
 class TableFacts(Facts):
     def __init__(self, key: Key, flow: Flow) -> None:
@@ -116,7 +119,9 @@ class TableFacts(Facts):
         if sum(payload.seen) > 1:
             # This copy has no other half, so a second sighting means that the payload repeats.
             half.recurs_until = min(arrived, payload.last)
-            half.inherits_excuse = payload.credit[side] > 0
+            half.inherits_excuse = payload.credit[side] > 0 and not (
+                sum(payload.seen) <= _FEW and self._was_all_in_sight(half)
+            )
         if self.keyed:
             self._allow_for_copies_without_ids(half, arrived)
         if flags & RETRACTION:
@@ -127,15 +132,27 @@ class TableFacts(Facts):
         self.deadlines.allow_for_backlog(half)
         return half
 
+    def _was_all_in_sight(self, half: Half) -> bool:
+        """Whether the few copies before it were far from any blind span, and every fold balanced.
+
+        Their credit is then from such a fold, which has hidden nothing.
+        """
+        since = half.earliest - _FEW * (self.deadline + self.patience)
+        span = self.coverage[half.side.other].span_between(since, math.inf, recurring=True)
+        return not (span or self.fold or any(self.findings.unnamed(None)))
+
     def _allow_for_copies_without_ids(self, half: Half, arrived: float) -> None:
         """A copy without an id may have been any message with this payload, even this one."""
-        bare = self.table.facts(without_id(half.key))
+        own, bare = self.table.facts(half.key), self.table.facts(without_id(half.key))
         reach = ALLOWANCE if half.side is SENT else ALLOWANCE + self.deadline
         if bare.delivered:
             half.delivered_before = True
             half.inherits_excuse |= bare.credit[half.side] > 0
             # Before the table was keyed, copies that did have ids were noted under this key too.
             half.mixed_up = half.earliest <= min(bare.last, self.last_without_id) + reach
+            # Or its own receipt has been taken for that of a reported send without an id.
+            is_lent = half.side is SENT and own.delivered and not own.seen[RECEIVED]
+            half.mixed_up |= is_lent and half.key not in self.discards.waiting
             if half.mixed_up:
                 half.recurs_until = max(half.deadline_from, min(arrived, bare.last))
         elif self.forgetful:  # the table may have had such copies, and forgotten them

@@ -73,8 +73,8 @@ class Batches(ABC):
         self._lock = lock or nullcontext()
 
     @abstractmethod
-    def mark(self, now: float) -> None:
-        """Nothing can be sent just now."""
+    def mark(self, now: float, *, closing: bool = False) -> None:
+        """Nothing can be sent just now. With `closing`, nothing more will be recorded either."""
 
     @abstractmethod
     def seal(self, now: float, *, goodbye: bool = False) -> None:

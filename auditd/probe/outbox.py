@@ -38,12 +38,14 @@ class Outbox(Batches):
         self._marks: list[_Mark] = []
         self._collecting = False
 
-    def mark(self, now: float) -> None:
+    def mark(self, now: float, *, closing: bool = False) -> None:
         """Note how far the inbox has got, while nothing can be sent."""
         with self._lock:
             marks, entries = self._marks, len(self._inbox)
             last = marks[-1] if marks else _Mark(0, self.sealed_until)
-            if now - last.time < slice_seconds(len(marks) + len(self.sealed)):
+            is_due = now - last.time >= slice_seconds(len(marks) + len(self.sealed))
+            # A process that follows this one must be seen to begin after its last message.
+            if not (is_due or (closing and entries > last.entries)):
                 return
             # Of marks with nothing between them, the first ends a batch and the last begins one.
             if len(marks) > 1 and marks[-2].entries == entries:

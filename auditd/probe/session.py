@@ -205,7 +205,7 @@ class Session:
             return now
         if welcome is not None:
             return self._transmit(welcome, now)
-        self.outbox.mark(now)
+        self.outbox.mark(now, closing=self.closing)
         return min(now + _IDLE_PERIOD, limit if self._several else math.inf)
 
     def _patience(self) -> float:

@@ -182,7 +182,9 @@ class Oracle:
         if report.get("behind"):
             return require(report["status"] != "match", "5: match while the receiver is behind")
         require("match" not in (report["status"], report["overall"]), "1: match while behind")
-        disturbed = made <= self._truth.disturbed_until + 2 * scenario.deadline + 5
+        # Where rings take turns, each question about a window waits for a whole round of them.
+        turns = 10 * bool(scenario.windowed and scenario.max_rings)
+        disturbed = made <= self._truth.disturbed_until + 2 * scenario.deadline + 5 + turns
         # A window stays open for as long as late messages keep coming into it.
         restless = scenario.windowed and lag <= 3 * scenario.deadline + 9
         require(disturbed or restless or scenario.folds, "3: the verdicts are behind for no reason")
@@ -292,8 +294,6 @@ class Oracle:
             return
         # An unconfirmed send that was never made would have taken the receipt of a later copy.
         if message.recurs and any(send.unconfirmed for send in message.sends):
-            return
-        if pair.may_be_ahead(message):
             return
         if self._skips_discards or pair.may_be_old(message) or pair.may_be_replay(message):
             return

@@ -284,6 +284,7 @@ class Pair:
     def has_own_doubt(self, message):
         """Even with all of its evidence in, nobody can tell whether it was a fault."""
         doubts = self.may_be_retry, self.may_repeat_beat, self.lacks_its_id, self.may_have_old_copy
+        doubts += (self.may_be_ahead,)
         return message.follows_discard or any(doubt(message) for doubt in doubts)
 
     def was_given_up(self, passing):
@@ -321,8 +322,12 @@ class Pair:
 
     def may_stand_in(self, message):
         """For another heartbeat, which was really lost."""
-        others = filter(self.may_roll, self.messages.values())
-        return self.may_roll(message) and any(other.possible()[0] for other in others)
+        # A fold has also taken its receipt for that one's, if nobody knew that its send would come.
+        unawaited = self._scenario.folds and any(p.unawaited for p in message.records)
+        if not (self.may_roll(message) or (unawaited and b"beat" in message.payload)):
+            return False
+        others = (other for other in self.messages.values() if other.payload == message.payload)
+        return any(other.possible()[0] for other in others)
 
     def may_be_old(self, message):
         """It has no send, and came no later than a backlog from before the audit would have."""
@@ -386,10 +391,13 @@ class Pair:
         )
 
     def may_be_ahead(self, message):
-        """Its late receipt may as well be the next send of another count that is behind it."""
-        if not (message.missed and any(receipt.delayed for receipt in message.receipts)):
+        """A late receipt of no send that was seen may be the next of a count that is behind it."""
+        if not (self._scenario.sequence and message.sends):
             return False
-        own = message.missed[0]
+        own, due = (message.missed or message.sends)[0], message.first + self._scenario.deadline
+        late = [receipt for receipt in message.receipts if receipt.time > due]
+        if not any(own.missed or receipt.payload != own.payload for receipt in late):
+            return False
         sends = [p for p in self._truth.in_order if p.number and p.topic == own.topic]
         ends = set(sends) - {send.previous for send in sends if not send.missed}
         return any(end.number < own.number for end in ends if not end.missed and end.run != own.run)

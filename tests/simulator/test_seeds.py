@@ -35,6 +35,16 @@ SEEDS = [
     (4426840231, SEVEN, "Two publishers claimed one receipt from before their first numbers."),
     (4426841172, SEVEN, "A receipt with an excuse was taken for that of a changed message."),
     (658893636, SEVEN, "A late receipt filled the gap that another publisher had at its number."),
+    (
+        6561871856,
+        SEVEN,
+        "A receipt went to an unverified send, and the gap that needed it was lost.",
+    ),
+    (
+        6561868826,
+        SEVEN,
+        "The oracle forgot that a changed receipt may be of a count that is behind it.",
+    ),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -55,6 +65,11 @@ SEEDS = [
         658891634,
         SEVEN,
         "A slow heartbeat was taken for a single message while evidence was awaited.",
+    ),
+    (
+        6561870424,
+        SEVEN,
+        "A job's last batch seemed to last until long after the next job had begun.",
     ),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
@@ -88,6 +103,12 @@ SEEDS = [
         SEVEN,
         "A receipt with an id made later heartbeats look mixed up with earlier ones.",
     ),
+    (
+        6561869088,
+        SEVEN,
+        "A receipt went to the finding of a send without an id, and its own was lost.",
+    ),
+    (6561869343, SEVEN, "A retry was lost again, as the first try's finding had an id in its key."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -97,6 +118,11 @@ SEEDS = [
     (900, FIVE, "A discard that came over a deadline later left a window unbalanced."),
     (1111, FIVE, "The oracle forgot that a late retraction waits for its own window's verdict."),
     (1726487435, SEVEN, "The oracle forgot that each question about a window waits for turns."),
+    (
+        6561871773,
+        SEVEN,
+        "The oracle forgot that questions about windows wait for the rings' turns.",
+    ),
     # Durable queues and new points
     (41148, FIVE, "A late message that was sent once inherited an excuse from its own receipt."),
     (7302691, QUEUES, "A duplicate was forgiven, as if it had been queued before the audit."),
@@ -132,6 +158,7 @@ SEEDS = [
         SEVEN,
         "A slow heartbeat was late, as a later receipt was reported before its own.",
     ),
+    (6561878397, SEVEN, "A message was logged as unverified twice, and withdrawn once."),
     # Evidence that vanishes
     (6758780558, SEVEN, "The oracle did not know the numbers of sends that a state had lost."),
     (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
@@ -142,6 +169,7 @@ SEEDS = [
     (8104594, QUEUES, "The same, in a backlog."),
     (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
     (8401476, FIVE, "A discard withdrew an old doubt, and its own send was lost."),
+    (6561868331, SEVEN, "At least once, the first receipt of a discarded payload was a duplicate."),
     # Folds and windows
     (8400430, FIVE, "A receipt did not join the fold, though that had taken its send."),
     (8204537, FIVE, "A late retraction did not join the fold that had its send."),
@@ -159,6 +187,19 @@ SEEDS = [
         "A fold was judged before sealed windows, and dropped the doubt of another.",
     ),
     (658892924, SEVEN, "The oracle forgot that a late retraction keeps its window open."),
+    (
+        6561871256,
+        SEVEN,
+        "A fold balanced by chance, and the heartbeat that was left was unexpected.",
+    ),
+    (6561879801, SEVEN, "The same, and it hid a lost heartbeat."),
+    (6561870230, SEVEN, "The same, before all the evidence of its time had come."),
+    (6561871567, SEVEN, "A fold that had balanced left an excuse for a duplicate."),
+    (
+        6561865733,
+        SEVEN,
+        "The oracle forgot that a fold cannot keep a receipt for an unknown sender.",
+    ),
 ]
 
 

@@ -1,10 +1,15 @@
 """Reasons why a half may lack its other half without any fault, for now or for good."""
 
+from itertools import islice
+
 from auditd.ledger.events import RECEIVED, SENT
 from auditd.ledger.facts import Facts
 from auditd.ledger.fates import Awaited, Delivered, Dropped, Harmless, Wait
 from auditd.ledger.halves import Half, without_id
 from auditd.ledger.table_facts import TableFacts
+
+# Findings of one payload with different ids that are looked at.
+_MAX_ALIKE = 64
 
 
 def was_discarded(half: Half, facts: Facts) -> Dropped | None:
@@ -20,8 +25,10 @@ def is_repeated_send(half: Half, facts: TableFacts) -> Dropped | None:
     if not facts.at_least_once or half.side is RECEIVED or half.retraction:
         return None
     keys = {half.key, without_id(half.key)}
-    earlier = (finding.half for key in keys for finding in facts.findings.of(key))
-    reported = any(other.side is SENT and other.id == half.id for other in earlier)
+    earlier = [finding for key in keys for finding in facts.findings.of(key)]
+    if facts.matches_any_id(half.key):
+        earlier += islice(reversed(facts.findings.called(half.residue)), _MAX_ALIKE)
+    reported = any(it.half.side is SENT and it.half.id == half.id for it in earlier)
     arrived = facts.is_accounted_for(half.key) and not follows_discard(half, facts)
     if not (reported or arrived):
         return None
@@ -62,7 +69,7 @@ def revives_send(half: Half, facts: Facts) -> Delivered | None:
         return None
     if copies := facts.unconfirmed.awaiting(half):
         return Delivered(half.with_copies(copies), revives=Harmless.UNCONFIRMED)
-    if copies := facts.discards.awaiting(half, facts.deadline + facts.patience):
+    if copies := facts.discards.awaiting(half, facts.longest_wait):
         return Delivered(half.with_copies(copies), revives=Harmless.DISCARDED)
     return None
 

@@ -39,7 +39,8 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
             or completes_by_number(half, name, facts, excused=True)
         ):
             return fate
-    if fate := completes_finding(half, facts):  # `may_fill_gap` has kept it from this until now
+    fate = completes_finding(half, facts)  # `may_fill_gap` has kept it from this until now
+    if fate and not (_is_late_for_unverified(fate) and missed_by_tap(half, facts)):
         return fate
     if half.side is SENT or half.mark == marks.UNKNOWN or missed_by_tap(half, facts):
         return None
@@ -55,6 +56,12 @@ def pairs_by_number(half: Half, facts: TableFacts) -> Fate | None:
             ):
                 return fate
     return None
+
+
+def _is_late_for_unverified(fate: Fate) -> bool:
+    """Such a send may have arrived unseen, so it needs the receipt less than a gap would."""
+    overturn = fate.overturns if isinstance(fate, Delivered) and fate.late else None
+    return overturn is not None and overturn.finding.kind == "unverified"
 
 
 def may_fill_gap(half: Half, facts: TableFacts) -> bool:
