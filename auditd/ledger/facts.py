@@ -72,8 +72,9 @@ class Facts:
         """Whether the other half may be among the messages that were folded."""
         if self.fold is None:
             return False
-        if self.at_least_once and half.side is RECEIVED and half.delivered_before:
-            return False  # a redelivery needs no other half
+        is_redelivery = self.at_least_once and half.side is RECEIVED and half.delivered_before
+        if is_redelivery and not half.mixed_up:
+            return False  # it needs no other half
         return self.fold.may_hold_other(half, self.deadline)
 
     def excuse(self, half: Half) -> Span | None:

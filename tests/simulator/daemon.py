@@ -96,6 +96,7 @@ class Daemon(Process):
         self._stall = max(self._stall, self.resumes - self.paused_at)
         if self._stall > 0.45:
             truth.disturb(self.resumes)
+            truth.pauses.append((self.paused_at, self.resumes))
             for point in {spec.point for spec in self._specs.values()}:
                 truth.darken(point, self.paused_at, self.resumes)
 

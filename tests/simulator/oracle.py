@@ -320,7 +320,9 @@ class Oracle:
             retracted = self._new_rules and scenario.retractions
             require(pair.faulty or retracted, f"2: {kind}, though nothing went wrong")
         elif not (scenario.duration or scenario.folds):
-            require(pair.faulty or pair.darkness, "4: unverified in full sight")
+            # Without names, neither a discard nor an unconfirmed send can be told from a loss.
+            unclear = self._truth.unsent or any(m.discards for m in pair.messages.values())
+            require(pair.faulty or pair.darkness or unclear, "4: unverified in full sight")
 
     def _check_covered(self, pair, said, until, made, matching):
         if self._scenario.ordered:

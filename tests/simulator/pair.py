@@ -392,7 +392,7 @@ class Pair:
 
     def may_be_ahead(self, message):
         """A late receipt of no send that was seen may be the next of a count that is behind it."""
-        if not (self._scenario.sequence and message.sends):
+        if not (message.sends and message.sends[0].number):
             return False
         own, due = (message.missed or message.sends)[0], message.first + self._scenario.deadline
         late = [receipt for receipt in message.receipts if receipt.time > due]

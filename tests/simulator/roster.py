@@ -94,21 +94,23 @@ class Roster:
     def complete_until(self, workers):
         """All known probes have sent what they recorded by then."""
         # The stored horizon is as of the last checkpoint. Since then, a probe may have been given
-        # up, or have come back.
+        # up, or have come back. One that lives may yet come back, and tell of the loss from its own
+        # last word on.
         awaited = self._scenario.timeout + 1.5
         present = [
             known
-            for known in self._known.values()
-            if known.left == math.inf and (known.dark is None or known.silence < awaited)
+            for worker, known in self._known.items()
+            if known.left == math.inf
+            and (known.dark is None or known.silence < awaited or worker.alive)
         ]
         back = [
             d.start for d in self._truth.darkness if self._clock.now - 1.5 < d.lifted < math.inf
         ]
         met = [w for w, known in self._known.items() if known.since <= self._clock.now - 1.5]
         new = [w.born for w in workers if w.reports and w not in met]
-        # After a start the horizon stands still for a moment, for probes that are yet to be met.
+        # After a start or a pause the horizon stands still a moment, for probes yet to be met.
         stood_still = self._clock.now
-        for killed, started in reversed(self._truth.downtimes):
+        for killed, started in sorted(self._truth.downtimes + self._truth.pauses, reverse=True):
             if stood_still < started + 2:
                 stood_still = killed - 2 * INTERVAL
         return min([*(known.promised for known in present), *back, *new, stood_still])

@@ -109,6 +109,7 @@ SEEDS = [
         "A receipt went to the finding of a send without an id, and its own was lost.",
     ),
     (6561869343, SEVEN, "A retry was lost again, as the first try's finding had an id in its key."),
+    (2355239496, SEVEN, "A first receipt was taken for a redelivery, and its fold lacked it."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -164,12 +165,15 @@ SEEDS = [
     (6758784894, SEVEN, "The oracle forgot that a backup may still wait for a dead probe."),
     (2998673408, FIVE, "The oracle forgot that the horizon stands still after a start."),
     (4426842777, SEVEN, "The oracle forgot that a paused daemon blurs a damaged ring's gap."),
+    (2355235497, SEVEN, "The oracle forgot that the horizon stands still after a pause."),
+    (2355239766, SEVEN, "The oracle forgot a silent probe that tells of a loss when it is back."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
     (8100307, QUEUES, "A retry after a discard was lost, because its first try had been folded."),
     (8401476, FIVE, "A discard withdrew an old doubt, and its own send was lost."),
     (6561868331, SEVEN, "At least once, the first receipt of a discarded payload was a duplicate."),
+    (2355239022, SEVEN, "The oracle forgot that a discard has no name once its probe has left."),
     # Folds and windows
     (8400430, FIVE, "A receipt did not join the fold, though that had taken its send."),
     (8204537, FIVE, "A late retraction did not join the fold that had its send."),

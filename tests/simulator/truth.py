@@ -95,6 +95,7 @@ class Truth:
         # Until then, the daemon may have to wait for evidence.
         self.disturbed_until = 0.0
         self.downtimes = []  # from when until when no daemon ran
+        self.pauses = []  # and from when until when one was paused
 
     def add(self, passing):
         self.passings[passing.point][passing.name].append(passing)
