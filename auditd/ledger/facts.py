@@ -50,6 +50,10 @@ class Facts:
         """Whether a message is remembered as delivered or discarded."""
         return False
 
+    def has_open_send(self, key: bytes) -> bool:
+        """Whether a message with a given id has a send that is yet to be judged."""
+        return False
+
     def last_seen(self, key: bytes) -> float:
         """When the latest copy of a message passed, if that is remembered."""
         return -math.inf

@@ -90,6 +90,8 @@ class Fold(Struct):
             return True  # it may take back a message of any time
         if half.side is SENT and _overlaps(half.earliest, half.latest, *self.preempted):
             return True
+        if half.unseen and half.earliest <= self.last + ALLOWANCE and self.first <= half.latest:
+            return True  # the table could not keep its receipt for it, as their payloads differ
         if half.side is RECEIVED and not half.delivered_before:
             # It may be the receipt of any send in the fold: late, from a backlog, or in time.
             was_queued = half.sent_after is not None and half.sent_after <= self.latest

@@ -79,7 +79,9 @@ class Folding:
         """If the messages that were discarded are exactly what the fold lacks, close it."""
         facts, waiting = self._facts, self._facts.discards.waiting
         keys = [
-            key for key in facts.discards.unspent(fold.first) if not facts.is_accounted_for(key)
+            key
+            for key in facts.discards.unspent(fold.first)
+            if not (facts.is_accounted_for(key) or facts.has_open_send(key))
         ]
         rest = fold.net.copy()
         for key in keys:

@@ -138,9 +138,9 @@ class Order:
             return False
         start, end = front.earliest, queued.last + deadline
         just_after = queued.last + min(ALLOWANCE, deadline)
-        # If both sides were blind, a send and a receipt that were not seen may happen to cancel.
+        # A send that was not seen may happen to cancel a loss, or a receipt that was not seen.
         if sending.span_between(start - deadline, just_after):
-            return sends == receipts and not receiving.span_between(start, end)
+            return sends == receipts == 1 and not receiving.span_between(start, end)
         # That does no harm if both came after all that is queued.
         if sending.span_between(just_after, end):
             return sends == receipts and not receiving.span_between(start, just_after)

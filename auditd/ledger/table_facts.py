@@ -74,6 +74,9 @@ class TableFacts(Facts):
     def is_accounted_for(self, key: bytes) -> bool:
         return self.table.facts(key).delivered
 
+    def has_open_send(self, key: bytes) -> bool:
+        return key != without_id(key) and self.table.head(SENT, key) is not None
+
     def last_seen(self, key: bytes) -> float:
         payload = self.table.facts(key)
         return payload.last if any(payload.seen) else -math.inf
@@ -120,7 +123,7 @@ class TableFacts(Facts):
             # This copy has no other half, so a second sighting means that the payload repeats.
             half.recurs_until = min(arrived, payload.last)
             half.inherits_excuse = payload.credit[side] > 0 and not (
-                sum(payload.seen) <= _FEW and self._was_all_in_sight(half)
+                sum(payload.seen) <= _FEW and self._has_credit_from_fold(half)
             )
         if self.keyed:
             self._allow_for_copies_without_ids(half, arrived)
@@ -132,11 +135,10 @@ class TableFacts(Facts):
         self.deadlines.allow_for_backlog(half)
         return half
 
-    def _was_all_in_sight(self, half: Half) -> bool:
-        """Whether the few copies before it were far from any blind span, and every fold balanced.
-
-        Their credit is then from such a fold, which has hidden nothing.
-        """
+    def _has_credit_from_fold(self, half: Half) -> bool:
+        """Whether its credit can only be from a fold that has balanced, and so hidden nothing."""
+        if not self.forgetful:
+            return False
         since = half.earliest - _FEW * (self.deadline + self.patience)
         span = self.coverage[half.side.other].span_between(since, math.inf, recurring=True)
         return not (span or self.fold or any(self.findings.unnamed(None)))

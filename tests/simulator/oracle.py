@@ -177,7 +177,8 @@ class Oracle:
 
     def _check_lag(self, made, report):
         scenario, lag = self._scenario, report["lag"]
-        if lag <= 2 * scenario.deadline + 3:
+        # A copy without an id waits one deadline more, until a partner with an id is overdue too.
+        if lag <= (3 if any(scenario.ids_from.values()) else 2) * scenario.deadline + 3:
             return
         if report.get("behind"):
             return require(report["status"] != "match", "5: match while the receiver is behind")

@@ -45,6 +45,7 @@ SEEDS = [
         SEVEN,
         "The oracle forgot that a changed receipt may be of a count that is behind it.",
     ),
+    (2355243381, SEVEN, "An unseen send was lost, though the fold had taken its receipt."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -70,6 +71,11 @@ SEEDS = [
         6561870424,
         SEVEN,
         "A job's last batch seemed to last until long after the next job had begun.",
+    ),
+    (
+        2355249602,
+        SEVEN,
+        "An unseen heartbeat and a discarded one cancelled, which shifted the rest.",
     ),
     # Ids that are first given late
     (176, FIVE, "A loss from before the receiver's first id was resolved by any other id."),
@@ -110,6 +116,7 @@ SEEDS = [
     ),
     (6561869343, SEVEN, "A retry was lost again, as the first try's finding had an id in its key."),
     (2355239496, SEVEN, "A first receipt was taken for a redelivery, and its fold lacked it."),
+    (2355251122, SEVEN, "The oracle forgot that a copy without an id waits for its partner."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -146,6 +153,7 @@ SEEDS = [
     (7720671115, SEVEN, "A receipt showed progress up to a copy that was sent just after it."),
     (7720675424, SEVEN, "The oracle let later heartbeats make up for one that was trimmed."),
     (658892761, SEVEN, "The oracle forgot that both tries of a message may have gone unseen."),
+    (2355255603, SEVEN, "A copy lost its credit because the span was over three deadlines ago."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
@@ -204,6 +212,10 @@ SEEDS = [
         SEVEN,
         "The oracle forgot that a fold cannot keep a receipt for an unknown sender.",
     ),
+    (2355242066, SEVEN, "A fold balanced with a discard whose own send was still open."),
+    (2355252804, SEVEN, "A window's last heartbeat was a duplicate, though its send was folded."),
+    (2355254039, SEVEN, "A fold lacked the heartbeats that an earlier fold had too many of."),
+    (2355243595, SEVEN, "A window's retraction did not meet the fold that had its send."),
 ]
 
 

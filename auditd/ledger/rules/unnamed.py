@@ -31,6 +31,10 @@ def classify_unnamed(
     near = [it for it in related if facts.near(it.subject, *unread)]
     if balanced := _balances_with_findings(whole, related, near, facts):
         return balanced
+    # The rest of a window may have been folded.
+    folds = [it for it in facts.findings.unnamed(None) if whole.label is not None]
+    if folds and (balanced := _balances_with_findings(whole, [*related, *folds], near, facts)):
+        return balanced
     # The findings of its own time cannot be told from it, so it takes their place.
     whole = _absorb(whole, near, facts)
     missing = sum(max(0, _net_count(it)) for it in related)
@@ -83,7 +87,9 @@ def unnamed_finding_for(half: Half, facts: Facts) -> UnnamedFinding | None:
         if facts.near(finding.whole, earliest, half.deadline_from):
             return finding
         # A window cannot tell whether a payload recurs, so it must assume that it does.
-        is_of_its_window = half.label is not None and half.label == finding.whole.label
+        whole = finding.whole
+        was_folded = whole.label is None and half.earliest <= whole.latest + facts.deadline
+        is_of_its_window = half.label is not None and (half.label == whole.label or was_folded)
         if (is_of_its_window or _may_be_of_any_time(half)) and _may_lack(finding, half):
             return finding
     return None
@@ -130,10 +136,17 @@ def _balances_with_findings(
 ) -> Balanced | None:
     """Try the likely sets of findings. A fingerprint can confirm a set, but cannot suggest one."""
     is_near = set(near).__contains__
+    # An earlier fold may have taken receipts of a recurring payload, and left later sends without.
+    spare = [
+        it
+        for it in related
+        if isinstance(it, UnnamedFinding) and it.kind == "unverified" and _net_count(it) < 0
+        if not is_near(it)
+    ]
 
     def is_in_time(finding: OpenFinding) -> bool:
         """What the whole holds for an older send is its late receipt, or else its retraction."""
-        if whole.retracts or is_near(finding):
+        if whole.retracts or is_near(finding) or finding in spare:
             return True
         # Its messages have been held against the named findings, but could not be against these.
         is_unnamed = isinstance(finding, UnnamedFinding)
@@ -142,7 +155,7 @@ def _balances_with_findings(
     near_sends = [it for it in near if _net_count(it) > 0]
     near_receipts = [it for it in near if _net_count(it) < 0]
     all_sends = [it for it in related if _net_count(it) > 0]
-    for group in (near, near_sends, near_receipts, all_sends):
+    for group in (near, near_sends, near_receipts, all_sends, near + spare):
         if group and _product(whole.net, group, facts).empty:
             late = [it for it in group if not is_in_time(it)]
             return _balanced(late, list(filter(is_in_time, group)), whole.sends, facts)
