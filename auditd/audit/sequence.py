@@ -1,5 +1,7 @@
 """Follows the publishers' own numbers at the sending tap, by connection and topic."""
 
+import math
+from collections import deque
 from collections.abc import Collection, Container
 
 from auditd.audit.counter import MAX_TOPIC, Counter, News
@@ -14,6 +16,8 @@ MAX_COUNTERS = 100_000
 _SHARED_AFTER = 8
 # A connection that has carried so many messages, and none of a topic, is taken not to have it.
 _KNOWN_AFTER = 1_000
+# Counters that are kept after their connections have ended.
+_MAX_ENDED = 256
 
 
 class _Publisher:
@@ -31,6 +35,8 @@ class Numbering:
         self._publishers: dict[int, _Publisher] = {}
         self._by_tag: dict[str, dict[Counter, None]] = {}
         self._count = 0
+        # The counters of connections that have ended, and when. Their last sends may be unseen.
+        self._ended: deque[tuple[Counter, float]] = deque(maxlen=_MAX_ENDED)
         self.connections = 0  # that the point has, with those that have carried nothing yet
         self._news: list[News | Counter] = []
         # Since they were last taken: messages without a number, and those of no counter.
@@ -105,9 +111,10 @@ class Numbering:
         self._count -= len(publisher.counters)
         publisher.counters.clear()
 
-    def forget(self, peer: int) -> None:
+    def forget(self, peer: int, now: float = -math.inf) -> None:
         """The connection has ended, and all of it has been read."""
         if (publisher := self._publishers.pop(peer, None)) is not None:
+            self._ended.extend((counter, now) for counter in publisher.counters.values())
             self._remove(publisher)
 
     def keep_only(self, peers: Container[int]) -> None:
@@ -127,11 +134,13 @@ class Numbering:
         except ValueError:
             return None
         alike = [*self._by_tag.get(tag, ()), *self._by_tag.get("", ())]
-        if not alike or any(counter.may_come_to(number, latest) for counter in alike):
+        since = earliest - self.deadline
+        ended = [it for it, end in self._ended if end >= since and it.tag in (tag, "")]
+        if not alike or any(counter.may_come_to(number, latest) for counter in alike + ended):
             return Cause.AHEAD_OF_TAP
         if self._may_be_new_topic(alike):
             return Cause.AHEAD_OF_TAP
-        started = any(counter.started_after(number, earliest - self.deadline) for counter in alike)
+        started = any(counter.started_after(number, since) for counter in alike)
         return Cause.BEFORE_TAP if started else None
 
     def _may_be_new_topic(self, counters: list[Counter]) -> bool:

@@ -77,7 +77,7 @@ class TappedPoint(Point):
                 self._find_gaps(self._gaps, tap, read, when)
         for connection in read.gone if self._gaps else ():
             assert self._gaps is not None
-            self._gaps.numbering.forget(connection)
+            self._gaps.numbering.forget(connection, read.ended)
         tap.note_read(read)
 
     def _find_gaps(self, gaps: GapFinder, tap: Tap, read: TapRead, when: When) -> None:

@@ -80,13 +80,17 @@ class WhenOvertaken(Deadlines):
         self.progress.advance(until, self._deadline)
 
     def started_by(self, send: Copy, until: float) -> bool:
-        if send.latest + self._patience <= until:
-            return True
-        if not self.progress.overtaken(send):
+        is_overtaken = self.progress.overtaken(send)
+        if not is_overtaken and send.latest + self._patience > until:
             return False
         payload = self._table.facts(send.key)
         if payload.seen[SENT] < 2:
             return True
+        # It may stand for any copy that had been reported by the time that it was.
+        if max(send.latest, min(send.time, payload.last)) + self._patience <= until:
+            return True
+        if not is_overtaken:
+            return False
         if self._flow.at_least_once and not payload.delivered:
             # A publish that failed and was tried again has its place in the queue at the last try.
             return self.progress.is_past(payload.last)

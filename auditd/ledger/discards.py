@@ -37,8 +37,8 @@ class Discard(Struct, gc=False):
     rolls: bool = True
     # Its sequence number and topic, which is all that is known of a send that the tap missed.
     mark: str | None = None
-    # It was spent on a send with another key, which may have left its own send without.
-    lent: bool = False
+    # The keys of other messages' sends on which it was spent. Its own may then be left without.
+    lent_to: list[bytes] = []
 
 
 class Discards(Struct, dict=True):
@@ -68,7 +68,12 @@ class Discards(Struct, dict=True):
         return any(discard.time < send.earliest for discard in self._of(send.key))
 
     def was_lent(self, key: bytes) -> bool:
-        return key in self.waiting and self.waiting[key].lent
+        return key in self.waiting and bool(self.waiting[key].lent_to)
+
+    def lender(self, key: bytes) -> bytes | None:
+        """The key of another message whose discard was spent on the send with this key."""
+        alike = filter(self.waiting.__contains__, self._aliases.get(key[:RESIDUE_BYTES], ()))
+        return next((other for other in alike if key in self.waiting[other].lent_to), None)
 
     def forgot(self, since: float) -> bool:
         """Whether any from this time on have been forgotten."""
@@ -91,7 +96,8 @@ class Discards(Struct, dict=True):
         return None
 
     def _for_receipt(self, receipt: Half, longest_wait: float) -> Discard | None:
-        for discard in self._of(receipt.key):
+        lender = self.lender(receipt.key)
+        for discard in [self.waiting[lender]] if lender else self._of(receipt.key):
             # Later sends of a payload that recurs take the receipt, which rolls on to a later one.
             has_rolled = receipt.recurs and discard.rolls
             is_in_time = receipt.earliest <= discard.spent_until + longest_wait
@@ -139,7 +145,8 @@ class Discards(Struct, dict=True):
     def spend(self, send: Half, key: bytes | None = None) -> Discard | None:
         """Use a discard on each of a send's copies, if one with its key, or this one, covers it."""
         if (discard := self._for_send(structs.replace(send, key=key) if key else send)) is not None:
-            discard.lent |= discard is not self.waiting.get(send.key)
+            if discard is not self.waiting.get(send.key):
+                discard.lent_to = [*discard.lent_to[1 - _MAX_ALIKE :], send.key]
             discard.copies -= send.copies
             discard.spent += send.copies
             discard.spent_until = max(discard.spent_until, discard.time, send.latest)
@@ -150,6 +157,7 @@ class Discards(Struct, dict=True):
         if (discard := self._for_receipt(receipt, longest_wait)) is not None:
             discard.spent -= receipt.copies
             discard.copies += receipt.copies
+            discard.lent_to = [key for key in discard.lent_to if key != receipt.key]
             # The receipt may be of a later send that is yet to be reported, and then lacks it.
             discard.time = max(discard.time, receipt.latest)
 

@@ -38,6 +38,16 @@ class Facts:
         """Both sides have handed in all of their evidence up to this time."""
         return min(self.coverage[SENT].horizon, self.coverage[RECEIVED].horizon)
 
+    @property
+    def complete_until(self) -> float:
+        """The horizon, unless a probe that went silent before it may yet bring its evidence."""
+        horizon = self.horizon
+        for side in self.coverage:
+            for span in side.open_spans:
+                if span.probe is not None:
+                    horizon = min(horizon, span.start)
+        return horizon
+
     def lacks_id(self, key: bytes) -> bool:
         """Whether a message has no given id, though others of this pair have."""
         return False
@@ -76,9 +86,8 @@ class Facts:
         """Whether the other half may be among the messages that were folded."""
         if self.fold is None:
             return False
-        is_redelivery = self.at_least_once and half.side is RECEIVED and half.delivered_before
-        if is_redelivery and not half.mixed_up:
-            return False  # it needs no other half
+        if self.at_least_once and half.side is RECEIVED and half.delivered_before:
+            return False  # a redelivery needs no other half
         return self.fold.may_hold_other(half, self.deadline)
 
     def excuse(self, half: Half) -> Span | None:

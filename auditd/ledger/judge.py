@@ -14,7 +14,7 @@ from auditd.ledger.book import Book
 from auditd.ledger.coverage import ALLOWANCE
 from auditd.ledger.doubt import Cause, Doubt
 from auditd.ledger.events import RECEIVED, SENT, SIDES, Evidence, Side
-from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Settled, Wait
+from auditd.ledger.fates import Awaited, Delivered, Dropped, Finding, Harmless, Settled, Wait
 from auditd.ledger.given_ids import GivenIds
 from auditd.ledger.halves import Half
 from auditd.ledger.revisions import Revisions
@@ -102,7 +102,7 @@ class Judge:
         facts.deadlines.advance(until)
         # The table takes a payload to recur for all of the patience. A discard must not excuse
         # later sends for that long, so it stops as soon as its payload has come to rest.
-        quiet = min(until, facts.coverage[SENT].overdue(facts.deadline))
+        quiet = min(until, facts.complete_until - facts.deadline)
         facts.discards.stop_rolling(quiet, lambda key: self._is_at_rest(key, quiet), STEP)
 
     def _is_at_rest(self, key: bytes, since: float) -> bool:
@@ -198,7 +198,11 @@ class Judge:
         self._close(half, is_matched)
         if partner is not None:
             self._close(partner, is_matched)
+        is_revived = isinstance(fate, Delivered) and fate.revives is Harmless.DISCARDED
+        lender = self._facts.discards.lender(half.key) if is_revived else None
         self._book.apply(fate)
+        if lender is not None:  # that discard is free again, and its own send may be in need of it
+            self._revisions.note_discard(Half(lender, RECEIVED, half.earliest, half.latest))
         if isinstance(fate, Delivered) and self._facts.flow.ordered:
             self._doubt_order_of_unseen(fate)
         if half.side is RECEIVED and isinstance(fate, Delivered) and not half.recurs:

@@ -97,6 +97,8 @@ class Ledger(BaseLedger):
         if self._facts.findings:
             evidence = self._judging.overturn(side.other, evidence, when, retraction=True)
         before, after = self._enter(side.other, evidence, when, RETRACTION)
+        if after.open[side.other] > before.open[side.other]:
+            self._shedding.last_retraction = when.time
         if (fold := self._facts.fold) is not None:
             # Those that found nothing to cancel here are taken to cancel sends in the fold.
             fold.sends -= after.open[side.other] - before.open[side.other]
@@ -125,18 +127,10 @@ class Ledger(BaseLedger):
         return before, table.counts()
 
     def _runs_may_end_by(self) -> float:
-        """A payload that has been quiet for a deadline by this time is known to have come to rest.
-
-        That is about the horizon, unless a probe that went silent may yet bring older evidence.
-        """
+        """A payload that has been quiet for a deadline by this time has come to rest."""
         if self._late.waiting:
             return -math.inf  # their verdicts depend on how often their payloads were sent
-        horizon = self.horizon
-        for side in self.coverage:
-            for span in side.open_spans:
-                if span.probe is not None:
-                    horizon = min(horizon, span.start)
-        return horizon + self.flow.usual_wait
+        return self._facts.complete_until + self.flow.usual_wait
 
     def _spans_changed(self) -> None:
         facts = self._facts

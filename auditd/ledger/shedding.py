@@ -22,8 +22,8 @@ _FRESH_SHARE = 10
 class Shedding:
     def __init__(self, facts: TableFacts, book: Book, folding: Folding) -> None:
         self._facts, self._table, self._book, self._folding = facts, facts.table, book, folding
-        # When evidence last arrived, and when unseen sends last did.
-        self.last_seen = self.last_unseen = -math.inf
+        # When evidence last arrived, and when unseen sends and retractions last did.
+        self.last_seen = self.last_unseen = self.last_retraction = -math.inf
         # The open copies have been held against the fold since evidence last arrived.
         self._tried_all = False
 
@@ -95,6 +95,7 @@ class Shedding:
         elif part.count:
             sends_known = facts.coverage[SENT].horizon
             fold.sends_known = max(fold.sends_known, sends_known)
+            fold.retracts |= shed.earliest <= self.last_retraction
             fold.has_old_receipts |= facts.deadlines.may_be_old(shed.earliest)
             if facts.patience and sends_known < shed.latest:
                 fold.preempt(sends_known, shed.latest)

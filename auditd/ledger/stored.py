@@ -200,7 +200,7 @@ class Discard(Struct, gc=False, array_like=True):
     spent_until: float = -math.inf
     rolls: bool = True
     mark: str | None = None
-    lent: bool = False
+    lent_to: list[bytes] = []
 
 
 class Discards(Struct, omit_defaults=True):

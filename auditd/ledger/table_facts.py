@@ -148,7 +148,9 @@ class TableFacts(Facts):
         own, bare = self.table.facts(half.key), self.table.facts(without_id(half.key))
         reach = ALLOWANCE if half.side is SENT else ALLOWANCE + self.deadline
         if bare.delivered:
-            half.delivered_before = True
+            # A receipt under a new id is no sure redelivery if its own send may have been folded.
+            has_folded = self.fold is not None or any(self.findings.unnamed(None))
+            half.delivered_before |= not (half.side is RECEIVED and has_folded)
             half.inherits_excuse |= bare.credit[half.side] > 0
             # Before the table was keyed, copies that did have ids were noted under this key too.
             half.mixed_up = half.earliest <= min(bare.last, self.last_without_id) + reach

@@ -72,7 +72,7 @@ class Message:
     def follows_discard(self):
         """At least once, such a send may be a repeat or a new try, and nobody can tell which."""
         discarded = min((p.time for p in self.discards), default=math.inf)
-        return self.may_repeat and any(send.time > discarded for send in self.sends)
+        return self.may_repeat and any(p.time > discarded for p in self.before if not p.discard)
 
     @cached_property
     def by_payload(self):

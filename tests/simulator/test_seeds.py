@@ -46,6 +46,7 @@ SEEDS = [
         "The oracle forgot that a changed receipt may be of a count that is behind it.",
     ),
     (2355243381, SEVEN, "An unseen send was lost, though the fold had taken its receipt."),
+    (5898596892, SEVEN, "A receipt was unexpected, as the counter that was behind it had ended."),
     # Order
     (8203082, FIVE, "The receipt of a send that was not seen was paired with a later send."),
     (8203615, FIVE, "Heartbeats in flight at the end evened out those that were not seen."),
@@ -117,6 +118,9 @@ SEEDS = [
     (6561869343, SEVEN, "A retry was lost again, as the first try's finding had an id in its key."),
     (2355239496, SEVEN, "A first receipt was taken for a redelivery, and its fold lacked it."),
     (2355251122, SEVEN, "The oracle forgot that a copy without an id waits for its partner."),
+    (5898621305, SEVEN, "A first receipt was a redelivery, though its send had been folded."),
+    (5898611743, SEVEN, "A discard went to another id, whose receipt was then a duplicate."),
+    (5898613550, SEVEN, "The same, and the discard's own send stayed lost."),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -154,6 +158,7 @@ SEEDS = [
     (7720675424, SEVEN, "The oracle let later heartbeats make up for one that was trimmed."),
     (658892761, SEVEN, "The oracle forgot that both tries of a message may have gone unseen."),
     (2355255603, SEVEN, "A copy lost its credit because the span was over three deadlines ago."),
+    (5898625145, SEVEN, "Patience ran out on a heartbeat that stood for a later one."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
@@ -182,6 +187,8 @@ SEEDS = [
     (8401476, FIVE, "A discard withdrew an old doubt, and its own send was lost."),
     (6561868331, SEVEN, "At least once, the first receipt of a discarded payload was a duplicate."),
     (2355239022, SEVEN, "The oracle forgot that a discard has no name once its probe has left."),
+    (5898614451, SEVEN, "A discard stopped rolling while a silent probe could yet come back."),
+    (5898618863, SEVEN, "The oracle forgot a second try that is itself about to be discarded."),
     # Folds and windows
     (8400430, FIVE, "A receipt did not join the fold, though that had taken its send."),
     (8204537, FIVE, "A late retraction did not join the fold that had its send."),
@@ -216,6 +223,8 @@ SEEDS = [
     (2355252804, SEVEN, "A window's last heartbeat was a duplicate, though its send was folded."),
     (2355254039, SEVEN, "A fold lacked the heartbeats that an earlier fold had too many of."),
     (2355243595, SEVEN, "A window's retraction did not meet the fold that had its send."),
+    (5898600991, SEVEN, "A fold did not meet the receipt that had waited in a queue for it."),
+    (5898615211, SEVEN, "A fold took a retraction for a late receipt."),
 ]
 
 

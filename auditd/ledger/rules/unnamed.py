@@ -28,7 +28,7 @@ def classify_unnamed(
     Its evidence from between the two `unread` times has never been held against the findings.
     """
     related = [it for it in facts.findings.sharing(whole.label) if _stands_alone(it, facts)]
-    near = [it for it in related if facts.near(it.subject, *unread)]
+    near = [it for it in related if facts.near(it.subject, *unread) or _waited(it, unread, facts)]
     if balanced := _balances_with_findings(whole, related, near, facts):
         return balanced
     # The rest of a window may have been folded.
@@ -47,6 +47,15 @@ def classify_unnamed(
     elif doubt is None and any(it.kind == "unverified" and not it.rests_on_span for it in near):
         doubt = Doubt(Cause.UNNAMED_IN_DOUBT, why)
     return structs.replace(unnamed_verdict(whole, why, doubt, facts), absorbs=tuple(near))
+
+
+def _waited(finding: OpenFinding, sent: tuple[float, float], facts: Facts) -> bool:
+    """Whether it is a receipt without a send, and may have been in a queue since these times."""
+    if not (isinstance(finding, NamedFinding) and finding.kind == "unexpected"):
+        return False
+    receipt, (first, last) = finding.half, sent
+    was_queued = receipt.sent_after is not None and receipt.sent_after <= last
+    return first <= receipt.latest and (was_queued or facts.at_least_once)
 
 
 def unnamed_verdict(whole: Unnamed, why: str, doubt: Doubt | None, facts: Facts) -> Unbalanced:
