@@ -44,7 +44,8 @@ def remember(fate: Settled, facts: TableFacts) -> None:
         # Only one of the two has an id, so it is the bare payload that has been delivered.
         facts.uneven_ids |= is_delivery
         key, latest = without_id(half.key), max(half.latest, other.latest)
-        _earn(key, half, latest, facts)
+        for each in (half, other):
+            _earn(key, each, latest, facts)
         if is_delivery:
             facts.account_for(key, latest)
     elif is_delivery:

@@ -113,6 +113,9 @@ class Facts:
     def own_excuse(self, half: Half) -> Span | None:
         """The same as `excuse`, but by its own time alone, and not by that of an earlier copy."""
         earliest = half.earliest
+        if half.side is SENT and half.label is not None:
+            # Its receipt may have balanced an earlier part of its window, in place of another's.
+            earliest -= self.deadline
         if half.side is RECEIVED:
             # Its send passed up to a deadline before it, or longer if it waited in a backlog.
             earliest -= self.deadline

@@ -97,7 +97,7 @@ class Shedding:
             fold.sends_known = max(fold.sends_known, sends_known)
             fold.retracts |= shed.earliest <= self.last_retraction
             fold.has_old_receipts |= facts.deadlines.may_be_old(shed.earliest)
-            if facts.patience and sends_known < shed.latest:
+            if facts.longest_wait > facts.deadline and sends_known < shed.latest:
                 fold.preempt(sends_known, shed.latest)
 
         # A fingerprint cannot do what the rules would have done for some kinds of copy.

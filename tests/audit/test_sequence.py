@@ -367,3 +367,12 @@ def test_a_reordered_message_is_named_by_its_number():
     bus.read(1, messages([1, 3, 2]))
     assert bus.end()["reordered"] == 1
     assert [message.id for message in bus.named("reordered")] == ["2"]
+
+
+def test_a_receipt_is_no_fault_if_the_tap_missed_the_last_send_of_a_publisher_that_has_gone():
+    bus = Bus()
+    bus.send(messages(range(1, 10), body=b"stays"), connection=1)
+    bus.send(messages([1, 2], body=b"goes"), connection=2)
+    bus.send(messages([3], body=b"goes"), tap=False)
+    bus.audit.tap_read(bus.specs[0], TapRead([], bus.now, bus.now, True, gone=[2]))
+    assert bus.end() == dict(sent=11, received=12, delivered=11, unverified=1)

@@ -52,3 +52,10 @@ def test_a_ring_says_when_it_may_have_dropped_a_label():
     box = outbox([(b"m", None, label, False) for label in range(10)], ring=2_000)
     box.seal(1.0)
     assert [box.answer(wire.WantNames(1, 0, [n], b"")).partial for n in (0, 9)] == [True, False]
+
+
+def test_a_probe_that_closes_in_an_outage_notes_when_its_last_message_passed():
+    box = outbox([b"m"])
+    box.mark(0.1, closing=True)
+    box.seal(20.0)
+    assert [(sealed.since, sealed.latest) for sealed in box.sealed] == [(0.0, 0.1)]

@@ -92,6 +92,8 @@ class Daemon(Process):
 
     def pause(self, seconds):
         truth = self._world.truth
+        if self.clock.now < self.resumes + 0.2:  # it takes this and the last for one absence
+            truth.disturb(self.clock.now + seconds)
         super().pause(seconds)
         self._stall = max(self._stall, self.resumes - self.paused_at)
         if self._stall > 0.45:

@@ -251,9 +251,9 @@ class Oracle:
         given_up = any(map(pair.was_given_up, message.sends))
         if said.entries > scenario.max_tracked or (self._new_rules and unawaited):
             return  # past the stated limits of what can be resolved
-        lost, extra = message.possible(
-            now if message.must_wait and not counts["corrupted"] else math.inf
-        )
+        # A receipt with an id goes to the try that has one, whichever of them it really was.
+        any_copy = counts["corrupted"] or (message.recurs and any(p.anonymous for p in records))
+        lost, extra = message.possible(now if message.must_wait and not any_copy else math.inf)
         if message.name.startswith("old") and not message.sends:
             extra = max(0, extra - 1)  # it was sent, before there was any probe
         # A new point gets the sends that a probe reads once it has learned of that point.

@@ -50,8 +50,9 @@ class Pair:
         ]
         if point in truth.added:
             self.darkness.append((-math.inf, self.began))
-        if truth.rules_changed is not None:
-            self.darkness.append((-math.inf, self._learned(truth.rules_changed)))
+        for time in (truth.rules_changed, truth.rules_forgotten):
+            if time is not None:
+                self.darkness.append((-math.inf, self._learned(time)))
         if self._beats:
             self._pool_beats()
 

@@ -121,6 +121,12 @@ SEEDS = [
     (5898621305, SEVEN, "A first receipt was a redelivery, though its send had been folded."),
     (5898611743, SEVEN, "A discard went to another id, whose receipt was then a duplicate."),
     (5898613550, SEVEN, "The same, and the discard's own send stayed lost."),
+    (5898627838, SEVEN, "A send without an id was matched as a partner, and earned no credit."),
+    (
+        5974676658,
+        SEVEN,
+        "The oracle forgot that a receipt with an id goes to the try that has one.",
+    ),
     # More rings than the forwarder reads
     (62, FIVE, "A ring was never read while the others lived."),
     (481, FIVE, "Verdicts did not wait for a point that had no ring open."),
@@ -159,6 +165,7 @@ SEEDS = [
     (658892761, SEVEN, "The oracle forgot that both tries of a message may have gone unseen."),
     (2355255603, SEVEN, "A copy lost its credit because the span was over three deadlines ago."),
     (5898625145, SEVEN, "Patience ran out on a heartbeat that stood for a later one."),
+    (5974686693, SEVEN, "A message was lost at its first try, and corrupted at its second."),
     # Findings that are overturned
     (8205294, FIVE, "A receipt withdrew the loss of a heartbeat that was sent five seconds later."),
     (8300632, FIVE, "A receipt that had lost its excuse was not taken for a late one."),
@@ -180,6 +187,8 @@ SEEDS = [
     (4426842777, SEVEN, "The oracle forgot that a paused daemon blurs a damaged ring's gap."),
     (2355235497, SEVEN, "The oracle forgot that the horizon stands still after a pause."),
     (2355239766, SEVEN, "The oracle forgot a silent probe that tells of a loss when it is back."),
+    (5974670384, SEVEN, "The oracle forgot that a lost state takes earlier rules with it."),
+    (5974685063, SEVEN, "The oracle forgot that two pauses in a row are one absence."),
     # Discards
     (7305983, QUEUES, "The receipt of a heartbeat that was taken for discarded was a duplicate."),
     (8104594, QUEUES, "The same, in a backlog."),
@@ -225,6 +234,9 @@ SEEDS = [
     (2355243595, SEVEN, "A window's retraction did not meet the fold that had its send."),
     (5898600991, SEVEN, "A fold did not meet the receipt that had waited in a queue for it."),
     (5898615211, SEVEN, "A fold took a retraction for a late receipt."),
+    (5974692867, SEVEN, "At least once, a fold took a slow receipt, and its send was lost."),
+    (5974695941, SEVEN, "A window balanced in part just after a gap, and the rest was lost."),
+    (5974687200, SEVEN, "A fold lacked the findings of its time and earlier sends together."),
 ]
 
 

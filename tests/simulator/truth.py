@@ -83,6 +83,8 @@ class Truth:
         self.ready = {}
         self.added = {}  # when reloads added points
         self.rules_changed = None
+        # When a state was lost that had rules from before a reload, under which probes may read.
+        self.rules_forgotten = None
         self.switched = {}  # when reloads turned "patience" and "delivery" on or off
         self.unsent = 0  # sends that a killed process had begun, and that never went out
         self.acknowledged = -math.inf

@@ -171,6 +171,8 @@ class World:
         if ran and (harm or not self._disk):
             self._lose_evidence(kept, complete)
             self.truth.gaps = {}
+            if self.truth.added:
+                self.truth.rules_forgotten = now
         if harm == "lose commits":  # the file `last-commit` shows it
             self._disk.mark_rolled_back()
             self.truth.loss_unnoticed = False

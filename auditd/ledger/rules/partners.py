@@ -12,6 +12,7 @@ from auditd.ledger.rules.earlier import (
     completes_in_time,
     was_received_late,
 )
+from auditd.ledger.rules.harmless import is_repeated_send
 from auditd.ledger.rules.verdict import late_verdict
 from auditd.ledger.table_facts import TableFacts
 
@@ -62,6 +63,8 @@ def pairs_by_id(half: Half, facts: TableFacts) -> Fate | None:
     partner = facts.half(other_side, other, half.id)
     if completes_finding(partner, facts) or facts.may_be_in_fold(partner):
         return None  # it has another half of its own, with the same payload
+    if is_repeated_send(partner, facts):
+        return None  # its message has a verdict already
     return changed(half, partner, facts)
 
 

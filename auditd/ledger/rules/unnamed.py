@@ -164,7 +164,8 @@ def _balances_with_findings(
     near_sends = [it for it in near if _net_count(it) > 0]
     near_receipts = [it for it in near if _net_count(it) < 0]
     all_sends = [it for it in related if _net_count(it) > 0]
-    for group in (near, near_sends, near_receipts, all_sends, near + spare):
+    near_and_sends = list(dict.fromkeys(near + all_sends))
+    for group in (near, near_sends, near_receipts, all_sends, near_and_sends, near + spare):
         if group and _product(whole.net, group, facts).empty:
             late = [it for it in group if not is_in_time(it)]
             return _balanced(late, list(filter(is_in_time, group)), whole.sends, facts)
