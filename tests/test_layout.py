@@ -8,8 +8,8 @@ ROOT = Path(__file__).parent.parent
 # Python's own, which are public despite the underscore.
 PUBLIC = {"_replace", "_asdict", "_make", "_exit", "_getframe", "_current_frames"}
 # pyzmq has no public way to change an asyncio socket in place, nor `re` to parse a pattern, nor the
-# NATS client to hear of an account's limits.
-FOREIGN = {"_shadow_sock", "_parser", "_compiler", "_process_info"}
+# NATS client to hear of an account's limits, or of an error as the server wrote it.
+FOREIGN = {"_shadow_sock", "_parser", "_compiler", "_process_info", "_process_err"}
 
 
 def private(name):

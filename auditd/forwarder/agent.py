@@ -32,6 +32,7 @@ class Agent:
             folder, credentials.key, time.monotonic(), files_each=6, daemons=len(endpoints)
         )
         self.heard = time.monotonic()  # from the daemon
+        self.has_connected = False  # ever, to any daemon
         self._addresses, self._credentials, self._report = Addresses(endpoints), credentials, report
         self._channels: dict[Source, tuple[Channel, list[int]]] = {}
         # Asking libzmq about each socket would cost more than all the rest, so its descriptors are
@@ -83,6 +84,7 @@ class Agent:
             self._dead.pop(source.session.index, None)
             if change is Change.DISCONNECTED:
                 return self.forwarder.disconnected(source, time.monotonic())
+            self.has_connected = True
             self.forwarder.connected(source, time.monotonic())
 
     def _act(self) -> None:

@@ -30,8 +30,8 @@ PATIENCE, LAST_PATIENCE = 60.0, 5.0
 # The writer that has started it makes its ring next.
 _FIRST_RING = 0.2
 # After the command has ended, it keeps the command's standard error for so long, to warn there.
-_OUTPUT_KEPT = 0.5
-_STILL_TRYING = f"the daemon has not answered; the agent goes on trying for {PATIENCE:.0f} s"
+_OUTPUT_KEPT = 1.0
+_STILL_TRYING = f"the daemon cannot be reached; the agent goes on trying for {PATIENCE:.0f} s"
 _NO_SOCKET = "no socket was recorded: none fits the flags, or libzmq is not linked dynamically"
 
 
@@ -95,7 +95,7 @@ class _Life:
                 _say(_NO_SOCKET)
         is_delivered = self._agent.forwarder.empty
         if self._has_output and (is_delivered or now > self._command_ran + _OUTPUT_KEPT):
-            if not is_delivered and self._agent.heard < self._command_ran:
+            if not (is_delivered or self._agent.has_connected):
                 _say(_STILL_TRYING)
             os.dup2(1, 2)  # whoever reads the command's output waits for its end
             self._has_output = False

@@ -1,8 +1,8 @@
-"""A spool's identity, which shows whether the folder is still the one that was last read.
+"""A spool's identity, which shows whether the folder is still the one that a daemon last read.
 
-Rings come and go, so an empty folder cannot show that some were deleted unread. A daemon or an
-agent therefore keeps an empty file with a random name in its spool, and that name elsewhere.
-Whatever deletes or empties the folder takes the file with it.
+Rings come and go, so an empty folder cannot show that some were deleted unread. A daemon therefore
+keeps an empty file with a random name in its spool, and that name in its state. Whatever deletes or
+empties the folder takes the file with it.
 """
 
 import contextlib

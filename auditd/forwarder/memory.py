@@ -14,14 +14,14 @@ from pathlib import Path
 import msgspec
 
 from auditd.forwarder.forwarder import Forwarder, Problem
-from auditd.forwarder.identity import identify
-from auditd.protocol.spool import SPOOL_GONE, Place
+from auditd.protocol.spool import SPOOL_GONE, Place, boot_id
 
 _FORMAT = 1
 # Points that are remembered. The one that has had no ring for the longest makes room.
 _MAX_PLACES = 1_000
 # Seconds between looks at the folder, and between updates of the file's date.
 _PERIOD = 1.0
+_ATTRIBUTE = "user.bus-auditd.spool"
 
 
 class _Kept(msgspec.Struct):
@@ -55,8 +55,8 @@ class Memory:
             self._places[ring.place] = None
         self._places = dict.fromkeys(list(self._places)[-_MAX_PLACES:])
 
-        # A folder that cannot be written has no identity, and the forwarder reports that itself.
-        identity = identify(forwarder.folder.path, self._identity) or self._identity
+        # A folder that is missing has no identity, and the forwarder reports that itself.
+        identity = _identify(forwarder.folder.path) or self._identity
         if self._identity not in ("", identity):
             for place in self._places:
                 forwarder.report_gap(place, SPOOL_GONE, now - max(0.0, unix - self._told_until))
@@ -85,6 +85,18 @@ class Memory:
             draft.replace(self._path)
         with contextlib.suppress(OSError):
             os.utime(self._path, (self._told_until, self._told_until))
+
+
+def _identify(folder: str) -> str:
+    """A random attribute of the folder. It is no file, as an agent leaves its spool empty."""
+    with contextlib.suppress(OSError):
+        os.setxattr(folder, _ATTRIBUTE, os.urandom(8), os.XATTR_CREATE)
+    with contextlib.suppress(OSError):
+        return os.getxattr(folder, _ATTRIBUTE).hex()
+    # A tmpfs has no attributes before Linux 6.6, but it uses no inode's number twice in one boot.
+    with contextlib.suppress(OSError):
+        return f"{boot_id().hex()}-{os.stat(folder).st_ino}"
+    return ""
 
 
 def _state_folder() -> Path:

@@ -21,7 +21,7 @@ def die():
 
 
 def spooled(folder):
-    """The names in a spool, but for its identity file."""
+    """The names in a spool, but for the daemon's own identity file."""
     return [file.name for file in folder.iterdir() if file.suffix != ".id"]
 
 

@@ -56,27 +56,25 @@ def test_a_spool_that_is_deleted_while_the_daemon_is_stopped_is_a_gap(world, sto
     assert daemon.next()["overall"] == "match" and not daemon.events("spool_failed")
 
 
-@pytest.mark.parametrize(
-    ("stop", "harm"), [(signal.SIGTERM, shutil.rmtree), (signal.SIGKILL, empty)]
-)
-def test_a_spool_that_is_deleted_while_its_agent_is_stopped_is_a_gap(world, stop, harm):
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_spool_that_is_deleted_while_its_agent_is_stopped_is_a_gap(world, stop):
     site = Site(world, agent=True)
     daemon = site.start()
     run_job(site, 0)
     daemon.settled(5, 5)
     site.await_no_files()
     site.agent.end(stop)
+    (memory,) = (world.folder / "home-state/bus-auditd").glob("*.json")
+    before = memory.read_text()
     run_job(site, 5, lost=1)
-    harm(site.folder)
+    shutil.rmtree(site.folder)
     site.start_agent()
     eventually(lambda: len(daemon.events("spool_failed")) == 2, "a gap at each point")
     assert all("deleted or emptied" in it["reason"] for it in daemon.events("spool_failed"))
     assert daemon.next(status="idle")["overall"] == "inconclusive"
 
     # Once the daemon has the gap, the agent takes the folder for the same one again.
-    (memory,) = (world.folder / "home-state/bus-auditd").iterdir()
-    (identity,) = site.folder.glob("spool-*.id")
-    eventually(lambda: identity.name in memory.read_text())
+    eventually(lambda: memory.read_text() != before)
     done(command(world, "acknowledge"))
     site.agent.end(stop)
     site.start_agent()

@@ -155,14 +155,12 @@ send(push := make("PUSH", connect=(pull := make("PULL", TCP))), 3), [pull.recv()
 
 
 def test_an_agent_that_waits_for_the_daemon_lets_go_of_the_commands_output(world):
-    daemon = start(world, deadline=30)
-    daemon.process.send_signal(signal.SIGSTOP)
+    start(world, deadline=30).end(signal.SIGTERM)
     code = "pull = make('PULL', TCP); send(push := make('PUSH', connect=pull), 1); pull.recv()"
     process = under(world, "--send", "f/sent", "--recv", "f/received", *python(code), by="daemon")
     _, errors = process.communicate("", PATIENCE)
     assert "the agent goes on trying" in errors and private_folders(world)
-    daemon.process.send_signal(signal.SIGCONT)
-    assert daemon.settled(1, 1) == dict(sent=1, received=1, delivered=1)
+    assert world.start().settled(1, 1) == dict(sent=1, received=1, delivered=1)
 
 
 @pytest.mark.full
