@@ -177,8 +177,7 @@ class Oracle:
 
     def _check_lag(self, made, report):
         scenario, lag = self._scenario, report["lag"]
-        # A copy without an id waits one deadline more, until a partner with an id is overdue too.
-        if lag <= (3 if any(scenario.ids_from.values()) else 2) * scenario.deadline + 3:
+        if lag <= 2 * scenario.deadline + 3:
             return
         if report.get("behind"):
             return require(report["status"] != "match", "5: match while the receiver is behind")
@@ -188,7 +187,10 @@ class Oracle:
         disturbed = made <= self._truth.disturbed_until + 2 * scenario.deadline + 5 + turns
         # A window stays open for as long as late messages keep coming into it.
         restless = scenario.windowed and lag <= 3 * scenario.deadline + 9
-        require(disturbed or restless or scenario.folds, "3: the verdicts are behind for no reason")
+        # A copy without an id waits one deadline more, until a partner with an id is overdue too.
+        pairing = any(scenario.ids_from.values()) and lag <= 3 * scenario.deadline + 3
+        has_reason = disturbed or restless or pairing or scenario.folds
+        require(has_reason, "3: the verdicts are behind for no reason")
 
     def _check_backlog(self, pair, said, made, until, news):
         scenario, report = self._scenario, said.report
