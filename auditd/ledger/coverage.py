@@ -32,9 +32,9 @@ class Span(Struct):
     start: float
     end: float
     reason: str
-    # When it hands the job of excusing heartbeats over to the table. Until then, the span itself
-    # excuses any copy of a payload that recurs. From then on, only the payload's credit does
-    # (`credit.py`). This is its end, or the time at which it became known if that is later.
+    # The time at which it hands the job of excusing heartbeats over to the table. That is its end,
+    # or when it became known if that is later. Until then, the span itself excuses any copy of a
+    # payload that recurs. From then on, only the payload's credit does (`credit.py`).
     handover: float
     # It lies before the pair's audit was first ready, so what it excuses is no flaw in the audit.
     forgiven: bool = False

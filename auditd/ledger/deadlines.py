@@ -86,7 +86,8 @@ class WhenOvertaken(Deadlines):
         payload = self._table.facts(send.key)
         if payload.seen[SENT] < 2:
             return True
-        # It may stand for any copy that had been reported by the time that it was.
+        # Its payload recurs, so it may stand for a later copy whose evidence arrived before its
+        # own. Patience then counts from that later copy.
         if max(send.latest, min(send.time, payload.last)) + self._patience <= until:
             return True
         if not is_overtaken:

@@ -20,7 +20,7 @@ class Facts:
         self.fingerprint_key, self.flow = key, flow
         self.deadline, self.patience = flow.deadline, flow.patience
         self.at_least_once = flow.at_least_once
-        # A receipt that comes longer after a send is not taken to be its own.
+        # The longest time by which a receipt may follow its own send.
         self.longest_wait = math.inf if flow.at_least_once else flow.deadline + flow.patience
         self.allows_duplicates = flow.duplicates == "allow"
 

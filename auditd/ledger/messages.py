@@ -129,7 +129,7 @@ class Ledger(BaseLedger):
     def _runs_may_end_by(self) -> float:
         """A payload that has been quiet for a deadline by this time has come to rest."""
         if self._late.waiting:
-            return -math.inf  # their verdicts depend on how often their payloads were sent
+            return -math.inf  # a late pair's verdict needs the count of its payload's sends
         return self._facts.complete_until + self.flow.usual_wait
 
     def _spans_changed(self) -> None:

@@ -45,5 +45,5 @@ class OutOfTurn:
 
 
 def _newest(table: dict[str, _T]) -> dict[str, _T]:
-    """Half of a table that is too large, so that this is seldom needed."""
+    """Cut a table that is too large to its newer half, so that it seldom has to be copied."""
     return dict(list(table.items())[-_MAX_KEPT // 2 :]) if len(table) > _MAX_KEPT else table
